@@ -1,0 +1,1 @@
+"""The pytree base, tree algebra, `Function`, `Method`, `Solution` and the loop."""

@@ -1,0 +1,302 @@
+"""The one loop: blocks of steps in a `scan`, with the stopping test between them.
+
+Under `vmap` the method's state is not masked. A lane that has finished goes on stepping and only its
+record stands still, so whatever the lanes have in common (a step counter, a random order, a
+factorisation) stays one array.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcvx.core import stopping, tree
+from jaxcvx.core.function import Function
+from jaxcvx.core.lanes import any_lane, count_lanes
+from jaxcvx.core.method import Method, Report
+from jaxcvx.core.module import Module, is_valid, static
+from jaxcvx.core.solution import RUNNING, History, Solution, Status
+from jaxcvx.core.stopping import Measurement, Watch, choose_status
+from jaxcvx.core.tree import Scalar, Tree
+
+
+class Judge(Protocol):
+    """Measures points. It is a pytree, made by `jaxcvx.duality` from the problem."""
+
+    def measure(self, problem: Function, x: Tree, report: Report) -> Measurement: ...
+
+    def constant(self, problem: Function) -> Scalar: ...
+
+    def overflow_only(self, problem: Function) -> bool: ...
+
+
+class Limits(Module):
+    """When to stop, and what to keep on the way."""
+
+    tol: Scalar
+    max_steps: Any
+    testing: bool = static()
+    """False for `tol=0`."""
+    stride: int = static()
+    """The steps between history entries; 0 for no history."""
+    length: int | None = static()
+    """`max_steps` again, where the program's shape depends on it."""
+
+    @staticmethod
+    def of(tol: Scalar, max_steps: int, stride: int = 0, testing: bool = True) -> Limits:
+        return Limits(tol, max_steps, testing, stride, max_steps if stride or not testing else None)
+
+    def block(self, method: Method) -> int:
+        """The calls of `step` between two checks."""
+        if self.testing:
+            return min(self.stride or method.check_every, method.check_every)
+        # With no tolerance a check only looks for divergence, which is in no hurry.
+        return self.stride or max(1, min(self.length or 0, 10 * method.check_every))
+
+
+class Record(Module):
+    """A lane's answer so far."""
+
+    x: Tree
+    at: Measurement
+    dual: Tree
+    steps: jax.Array
+    evaluations: jax.Array
+    status: jax.Array
+
+
+class Carry(Module):
+    """Everything that the loop carries, so that a run can be left and taken up again."""
+
+    state: Any
+    judge: Judge
+    record: Record
+    watch: Watch
+    history: History | None
+    steps: jax.Array
+    checks: jax.Array
+
+    @property
+    def running(self) -> jax.Array:
+        return self.record.status == RUNNING
+
+
+def start(problem: Function, method: Method, x0: Tree, judge: Judge, limits: Limits) -> Carry:
+    """The carry before anything is measured. The first block takes no step and checks the start."""
+    state = method.init(problem, x0)
+    x, zero = state.x, jnp.int32(0)
+    inf, nothing = tree.number(jnp.inf, x), tree.number(0, x)
+    dual = tree.zeros_like(jax.eval_shape(lambda: method.report(problem, state).dual))
+    unknown = Measurement(inf, -inf, inf, inf, inf, nothing, nothing)
+    status = choose_status((~is_valid((problem, method)), Status.INVALID))
+    history = None
+    if limits.stride and limits.length is not None:
+        history = History(*[jnp.full(limits.length // limits.stride + 1, jnp.nan, inf.dtype)] * 4)
+    record = Record(x, unknown, dual, zero, zero, status)
+    return Carry(state, judge, record, Watch.of(x), history, zero, zero)
+
+
+def advance(
+    problem: Function,
+    method: Method,
+    limits: Limits,
+    carry: Carry,
+    lanes_left: Any = 0,
+    blocks: Any = None,
+) -> Carry:
+    """Run blocks until at most `lanes_left` lanes are running, or `blocks` blocks are done."""
+    last = None if blocks is None else carry.checks + blocks
+
+    def unfinished(carry: Carry) -> jax.Array:
+        busy = count_lanes(carry.running) > lanes_left
+        return busy if last is None else busy & any_lane(carry.checks < last)
+
+    return lax.while_loop(unfinished, lambda c: run_block(problem, method, limits, c), carry)
+
+
+def run(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solution:
+    """From the start to the end, as one pure function."""
+    if limits.testing or limits.length is None or _searches(carry.state):
+        carry = advance(problem, method, limits, carry)
+    else:
+        blocks = 1 + -(-limits.length // limits.block(method))
+        carry, _ = lax.scan(
+            lambda c, _: (run_block(problem, method, limits, c), None), carry, length=blocks
+        )
+    return finish(problem, method, limits, carry)
+
+
+def run_block(problem: Function, method: Method, limits: Limits, carry: Carry) -> Carry:
+    """A block of steps and the check after it."""
+    stepped = _take_steps(problem, method, limits, carry)
+    return _check(problem, method, limits, stepped, progressed=stepped.steps > carry.steps)
+
+
+def _searches(state: Any) -> bool:
+    return getattr(state, "accepted", None) is not None
+
+
+def _keeps_best(method: Method, state: Any) -> bool:
+    return not method.descends and getattr(state, "value", None) is not None
+
+
+def _take_steps(problem: Function, method: Method, limits: Limits, carry: Carry) -> Carry:
+    limit = jnp.where(carry.checks == 0, 0, jnp.asarray(limits.max_steps, jnp.int32))
+    if limits.stride:
+        limit = jnp.minimum(limit, (carry.steps // limits.stride + 1) * limits.stride)
+    searches, keeps_best = _searches(carry.state), _keeps_best(method, carry.state)
+    record = carry.record
+
+    def step(old: Any) -> Any:
+        state, steps, best = old
+        state = method.step(problem, state)
+        if keeps_best:
+            best = tree.where(carry.running & (state.value < best[1]), (state.x, state.value), best)
+        new = state, steps + (state.accepted.astype(jnp.int32) if searches else 1), best
+        return tree.where(steps < limit, new, old) if searches else new
+
+    def guarded(old: Any, _: None) -> tuple[Any, None]:
+        return lax.cond(any_lane(old[1] < limit), step, lambda same: same, old), None
+
+    best = ()
+    if keeps_best:
+        feasible = stopping.is_feasible(record.at, limits.tol)
+        best = record.x, jnp.where(feasible, record.at.value, jnp.inf)  # type: ignore[assignment]
+    (state, steps, new_best), _ = lax.scan(
+        guarded, (carry.state, carry.steps, best), length=limits.block(method)
+    )
+    if keeps_best:
+        x, value = new_best  # type: ignore[misc]
+        found = record.replace(
+            x=x, at=record.at._replace(value=value, relative_violation=jnp.zeros_like(value))
+        )
+        record = tree.where(value < best[1], found, record)  # type: ignore[misc]
+    return carry.replace(state=state, steps=steps, record=record)
+
+
+def _check(
+    problem: Function, method: Method, limits: Limits, carry: Carry, progressed: jax.Array
+) -> Carry:
+    state, old, tol = carry.state, carry.record, limits.tol
+    report = method.report(problem, state)
+    x = state.x if report.x is None else report.x
+    now = carry.judge.measure(problem, x, report)
+    # A bound stays true, but a lane that can no longer renew it must be free to stop without it.
+    lost = now.lower_bound == -jnp.inf
+    bound = jnp.where(lost, now.lower_bound, jnp.fmax(now.lower_bound, old.at.lower_bound))
+    now, before = now._replace(lower_bound=bound), old.at._replace(lower_bound=bound)
+
+    failure = carry.watch.failure(x, now, carry.checks)
+    if not carry.judge.overflow_only(problem):
+        rising = carry.watch.value > carry.watch.least_value + now.noise
+        undefined = jnp.isnan(now.value) & ~rising
+        failure = choose_status((undefined, Status.NON_FINITE), otherwise=failure)
+    done = stopping.meets(now, tol) & limits.testing
+    newer = (carry.checks == 0) | done | ((failure == RUNNING) & _no_worse(now, before, tol))
+    best_x, best, dual = tree.where(newer, (x, now, report.dual), (old.x, before, old.dual))
+    best = best._replace(lower_bound=jnp.where(failure == RUNNING, bound, old.at.lower_bound))
+
+    watch = carry.watch.update(state.x, now, carry.checks, limits.block(method))
+    if limits.testing:
+        done |= ~lost & (failure == RUNNING) & stopping.meets(best, tol)
+        patient = watch.idle >= method.patience * method.check_every + carry.steps // 8
+        stalled = patient & carry.watch.at_rest(state.x, now)
+        done |= stalled & stopping.at_rounding_level(best) & stopping.is_feasible(best, tol)
+    else:
+        # Only a line search that accepts nothing can keep `tol=0` from reaching `max_steps`.
+        watch = watch.replace(idle=jnp.where(progressed, 0, watch.idle))
+        stalled = watch.idle >= 20 * method.patience * method.check_every
+    verdict = RUNNING if report.status is None else report.status
+    status = choose_status(
+        (done & (verdict != Status.INVALID), stopping.success(tol)),
+        (verdict > Status.CONVERGED, verdict),
+        (failure != RUNNING, failure),
+        (stalled, Status.STALLED),
+        (carry.steps >= limits.max_steps, Status.MAX_STEPS),
+    )
+    evaluations = jnp.asarray(getattr(state, "evaluations", carry.steps), jnp.int32)
+    record = Record(best_x, best, dual, carry.steps, evaluations, status)
+    return carry.replace(
+        record=tree.where(carry.running, record, old),
+        watch=watch,
+        history=_write_history(limits, carry, now, best),
+        checks=carry.checks + 1,
+    )
+
+
+def _no_worse(now: Measurement, before: Measurement, tol: Scalar) -> jax.Array:
+    """Feasible beats infeasible, then the lower value; a tie within rounding goes to the newer."""
+    feasible, was_feasible = stopping.is_feasible(now, tol), stopping.is_feasible(before, tol)
+    return jnp.where(
+        feasible & was_feasible,
+        now.value <= before.value + now.noise,
+        feasible | (now.relative_violation <= before.relative_violation),
+    )
+
+
+def _write_history(
+    limits: Limits, carry: Carry, now: Measurement, best: Measurement
+) -> History | None:
+    if carry.history is None:
+        return None
+    step_size = getattr(carry.state, "step_size", None)
+    entry = History(
+        value=now.value,
+        best=best.value,
+        gap=_gap(now),
+        step_size=tree.number(jnp.nan if step_size is None else step_size, now.value),
+    )
+    # Between two entries this writes the later one, which is written again on arrival. A finished
+    # lane writes only behind its last entry, and `finish` fills that part in.
+    index = -(-carry.steps // limits.stride)
+    keep = ~carry.running & (index <= -(-carry.record.steps // limits.stride))
+
+    def write(column: jax.Array, value: jax.Array) -> jax.Array:
+        return column.at[jnp.where(keep, len(column), index)].set(value, mode="drop")
+
+    return jax.tree.map(write, carry.history, entry)
+
+
+def _gap(at: Measurement) -> jax.Array:
+    return jnp.where(at.lower_bound > -jnp.inf, at.value - at.lower_bound, jnp.inf)
+
+
+def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solution:
+    """The solution that the record stands for."""
+    record, history = carry.record, carry.history
+    if _keeps_best(method, carry.state):
+        # The best point may lie between two checks, where only its value was taken.
+        again = carry.judge.measure(problem, record.x, Report())
+        record = record.replace(at=again._replace(lower_bound=record.at.lower_bound))
+    if history is not None:
+        last = -(-record.steps // limits.stride)
+        history = jax.tree.map(lambda h: h[jnp.minimum(jnp.arange(len(h)), last)], history)
+    return solution_of(record, carry.judge.constant(problem), history)
+
+
+def solution_of(record: Record, constant: Scalar, history: History | None = None) -> Solution:
+    """A record with the problem's added constant put back."""
+    at, converged = record.at, record.status == Status.CONVERGED
+    invalid = record.status == Status.INVALID
+    at = at._replace(lower_bound=jnp.where(invalid, -jnp.inf, at.lower_bound))
+    if history is not None:
+        history = history.replace(value=history.value + constant, best=history.best + constant)
+    return Solution(
+        x=record.x,
+        value=jnp.where(invalid, jnp.nan, at.value + constant),
+        # The sum may round upwards, by at most this much.
+        lower_bound=at.lower_bound + constant - tree.eps(at.value) * abs(constant),
+        gap=_gap(at),
+        residual=at.residual,
+        violation=at.violation,
+        steps=record.steps,
+        evaluations=record.evaluations,
+        status=record.status,
+        converged=converged,
+        certified=converged & (at.lower_bound > -jnp.inf),
+        dual=record.dual,
+        history=history,
+    )

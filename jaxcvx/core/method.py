@@ -1,0 +1,119 @@
+"""`Method`: two pure functions, and the little else that the loop may ask of them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_point, cast
+from jaxcvx.core.function import Function, Minorant, calculus
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Tree
+
+
+class Report(NamedTuple):
+    """What a method knows beyond its iterate. Every item is optional.
+
+    - `x`: the point to judge, when it is not `state.x` (an average, say).
+    - `minorant`: one of the terms that are not sets, such as an aggregate of cuts.
+    - `hint`: an estimate of the dual variable of the loss, for the Fenchel gap.
+    - `lower_bound`: a bound on the optimum that the method has proved, added constants left out.
+    - `residual`: replaces the problem's residual; relative, so that it compares with `tol`.
+    - `dual`: multipliers, passed on to `Solution.dual`.
+    - `status`: a `Status` to stop with, or a negative number to go on. The loop alone decides
+      `CONVERGED`.
+    """
+
+    x: Tree = None
+    minorant: Minorant | None = None
+    hint: Any = None
+    lower_bound: jax.Array | None = None
+    residual: jax.Array | None = None
+    dual: Tree = None
+    status: jax.Array | None = None
+
+
+def _from_any_point(init: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `init` take a list for x0, and see all numbers in the dtype of the data."""
+
+    @functools.wraps(init)
+    def wrapped(self: Method, problem: Any, x0: Tree) -> Any:
+        x0 = as_point(x0, getattr(problem, "dtype", None), "x0")
+        return init(*cast((self, calculus["function"](problem)), tree.dtype(x0)), x0)
+
+    return wrapped
+
+
+def _in_the_dtype_of_x(operation: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(operation)
+    def wrapped(self: Method, problem: Any, state: Any) -> Any:
+        return operation(*cast((self, calculus["function"](problem)), tree.dtype(state.x)), state)
+
+    return wrapped
+
+
+class _Declarations:
+    """The defaults. They stand outside `Module`, where annotations would make them fields."""
+
+    check_every: Any = 10
+    default_max_steps: Any = 10_000
+    patience: Any = 8
+    needs_convex: Any = True
+    descends: Any = True
+    whole_gradients: Any = False
+
+
+class Method(Module, _Declarations):
+    """An optimisation method: `init` makes a state, `step` makes the next.
+
+    A state is any pytree with an attribute `x`. The loop also reads these, where they exist:
+
+    - `value`: the objective at `x` without added constants; infinite where `x` is infeasible.
+    - `step_size`: the last one taken, for the history.
+    - `evaluations`: the running count of function evaluations; by default one a step.
+    - `accepted`: false after a trial that a line search rejected, which then counts as no step.
+
+    Declarations, as class attributes or properties:
+
+    - `check_every`: the steps between stopping tests.
+    - `default_max_steps`: the limit when the user gives none.
+    - `patience`: the tests in a row without progress after which a solve may be called stalled.
+    - `needs_convex`: refuse a term that is known not to be convex.
+    - `whole_gradients`: the smooth part is used only through its value and gradient, so a sweep may
+      put it in another form.
+    - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
+      that it tests.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if "init" in vars(cls):
+            cls.init = _from_any_point(vars(cls)["init"])  # type: ignore[method-assign]
+        for name in ("step", "report"):
+            if name in vars(cls):
+                setattr(cls, name, _in_the_dtype_of_x(vars(cls)[name]))
+        super().__init_subclass__()
+
+    def init(self, problem: Function, x0: Tree) -> Any:
+        raise NotImplementedError(f"{type(self).__name__} must define init(problem, x0).")
+
+    def step(self, problem: Function, state: Any) -> Any:
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state).")
+
+    def parts(self, problem: Function) -> Any:
+        """The problem split as this method needs it. Raises `TypeError` if it does not fit."""
+        return problem
+
+    def report(self, problem: Function, state: Any) -> Report:
+        return Report()
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def hoisted(self, x: Tree) -> Method:
+        """The same method with any Python code in it, such as an optimiser, traced."""
+        return self

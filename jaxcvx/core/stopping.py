@@ -1,0 +1,119 @@
+"""The stopping test: from what was measured at a point to a status."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.module import Module
+from jaxcvx.core.solution import RUNNING, Status
+from jaxcvx.core.tree import Scalar, Tree
+
+LEAST_TOL = 10
+"""In eps: no smaller tolerance can be told from rounding."""
+ROUNDING_BAND = 64
+"""In eps: how far above one rounding error an iteration typically comes to rest."""
+BLOW_UP = 1e10
+"""A rise of the objective by this factor over its first two tested values is divergence."""
+
+
+class Measurement(NamedTuple):
+    """How good a point is. Values leave out the problem's added constants."""
+
+    value: jax.Array
+    lower_bound: jax.Array
+    residual: jax.Array
+    violation: jax.Array
+    relative_violation: jax.Array
+    noise: jax.Array
+    """The rounding error of value and bound, already taken off the bound."""
+    scale: jax.Array
+    """The size of the objective's own numbers, for when the optimum is 0."""
+
+
+def choose_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> jax.Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def is_feasible(at: Measurement, tol: Scalar) -> jax.Array:
+    return at.relative_violation <= jnp.maximum(tol, ROUNDING_BAND * tree.eps(at.value))
+
+
+def meets(at: Measurement, tol: Scalar) -> jax.Array:
+    """Whether the point is as good as `tol` asks, or as the dtype can show."""
+    eps = tree.eps(at.value)
+    # The last term serves an optimum of 0. It is far below eps·scale, because a good fit to large
+    # targets has a value that is small beside them and still far from its optimum.
+    allowed = jnp.maximum(tol * abs(at.value), 2 * at.noise + eps**1.5 * at.scale)
+    proved = abs(at.value - at.lower_bound) <= allowed
+    stationary = at.residual <= jnp.maximum(tol, LEAST_TOL * eps)
+    good = jnp.where(at.lower_bound > -jnp.inf, proved, stationary)
+    return good & is_feasible(at, tol) & jnp.isfinite(at.value)
+
+
+def at_rounding_level(at: Measurement) -> jax.Array:
+    """Whether the gap is as small as a gradient with rounding errors in it can make it."""
+    level = ROUNDING_BAND * (at.noise / 4 + tree.eps(at.value) * at.scale)
+    return abs(at.value - at.lower_bound) <= level
+
+
+def success(tol: jax.Array) -> jax.Array:
+    """The status of a point that `meets` the tolerance."""
+    reachable = tol >= LEAST_TOL * tree.eps(tol)
+    return choose_status((reachable, Status.CONVERGED), otherwise=Status.STALLED)
+
+
+class Watch(Module):
+    """What the test remembers from one check to the next, to see stalling and divergence."""
+
+    x: Tree
+    value: jax.Array
+    least_value: jax.Array
+    least_error: jax.Array
+    idle: jax.Array
+    first_values: jax.Array
+
+    @staticmethod
+    def of(x: Tree) -> Watch:
+        inf = tree.number(jnp.inf, x)
+        return Watch(x, inf, inf, inf, jnp.int32(0), tree.number(0, x))
+
+    def update(self, x: Tree, at: Measurement, checks: jax.Array, ticks: Any) -> Watch:
+        """After `ticks` more calls of `step`, at the check with number `checks`."""
+        bounded = at.lower_bound > -jnp.inf
+        error = jnp.where(bounded, abs(at.value - at.lower_bound), at.residual)
+        error += at.relative_violation
+        lower, closer = at.value < self.least_value - at.noise, error < 0.99 * self.least_error
+        return Watch(
+            x=x,
+            value=at.value,
+            least_value=jnp.where(lower, at.value, self.least_value),
+            least_error=jnp.where(closer, error, self.least_error),
+            idle=jnp.where(lower | closer, 0, self.idle + ticks),
+            first_values=self.first_values + jnp.where(checks < 2, abs(at.value), 0),
+        )
+
+    def at_rest(self, x: Tree, at: Measurement) -> jax.Array:
+        """Whether only rounding moves the iterate or the error since the last check."""
+        band = ROUNDING_BAND * tree.eps(x)
+        frozen = tree.max_abs(tree.sub(x, self.x)) <= band * tree.max_abs(x)
+        unproved = (at.lower_bound == -jnp.inf) & (at.residual <= band)
+        return frozen | at_rounding_level(at) | unproved
+
+    def failure(self, x: Tree, at: Measurement, checks: jax.Array) -> jax.Array:
+        """The status that non-finite or exploding numbers call for, if any."""
+        broken = ~(jnp.isfinite(at.value) & tree.all_finite(x))
+        seen = (checks >= 2) & (self.first_values > 0)
+        exploded = seen & (at.value > BLOW_UP * self.first_values)
+        return choose_status(
+            (broken & (checks == 0), Status.NON_FINITE),
+            (at.value == -jnp.inf, Status.UNBOUNDED),
+            (broken | exploded, Status.DIVERGED),
+        )

@@ -1,0 +1,190 @@
+"""How good a point is, whichever method found it.
+
+Write the problem as f + g, where g is the proximable part. Any affine minorant of f gives the bound
+min f + g ≥ offset − g*(−slope). For a loss, the minorants are its dual points and this is the
+Fenchel gap; for a compact set, g* is the support function and it is the linearisation gap.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.method import Report
+from jaxcvx.core.module import Module, modules
+from jaxcvx.core.stopping import Measurement
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.duality.split import proximable
+from jaxcvx.functions.rules.intercept import OnCoefficients
+from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
+
+ROUNDING = 2
+"""In eps times the size of the numbers summed: what is taken off every bound."""
+
+
+class Sides(NamedTuple):
+    """problem = f + g + constant, under `constraints` that g could not take in."""
+
+    f: Function
+    g: Function
+    constraints: list[Function]
+
+    @staticmethod
+    def of(problem: Function) -> Sides:
+        whole = as_sum(problem)
+        g, rest = proximable(whole.terms, eager=True)
+        if whole.intercept and isinstance(g, Zero):
+            g = OnCoefficients(g)
+        return Sides(sum_of([t for t in rest if not t.is_set]), g, [t for t in rest if t.is_set])
+
+
+def fenchel_bound(minorant: Minorant, g: Function, x: Tree, floor: Scalar | None) -> jax.Array:
+    """The bound that one minorant proves, or −∞ if it cannot be made dual feasible."""
+    v = tree.scale(-1, minorant.slope)
+    s = tree.number(g.dual_scale(v), x)
+    offset, conjugate = minorant.offset(s), g.conjugate(tree.scale(s, v))
+    size = minorant.size + abs(conjugate) + tree.abs_dot(v, x)
+    bound = offset - conjugate - ROUNDING * tree.eps(x) * size
+    if floor is not None:
+        bound = jnp.fmax(bound, floor)
+    return jnp.where((s > 0) & jnp.isfinite(bound), bound, -jnp.inf)
+
+
+def _curvature_bound(at: Evaluation, modulus: Scalar, g: Function, x: Tree) -> jax.Array:
+    """The least value of g plus the quadratic that strong convexity puts below f."""
+    reach = tree.ratio(1, tree.number(modulus, x), 1)
+    u = g.prox(tree.move(x, -reach, at.gradient), reach)
+    d = tree.sub(u, x)
+    terms = at.value, tree.dot(at.gradient, d), modulus / 2 * tree.dot(d, d), g.cost(u)
+    bound = sum(terms) - ROUNDING * tree.eps(x) * (at.minorant.size + sum(map(abs, terms[1:])))
+    return jnp.where((modulus > 0) & jnp.isfinite(bound), bound, -jnp.inf)
+
+
+class Certifier(Module):
+    """Measures points against scales that belong to the problem, and not to the start.
+
+    - `origin_value`, `origin_slope`: f and the norm of its gradient at x = 0. Where f is flat or
+      undefined there, the gradient around x0 stands in.
+    - `units`: weights that make the entries of a gradient comparable, or None.
+    - `resolution`: the smallest relative change that the tolerance needs to see above rounding.
+    """
+
+    origin_value: jax.Array
+    origin_slope: jax.Array
+    units: Tree | None
+    resolution: jax.Array
+
+    @staticmethod
+    def of(problem: Function, x0: Tree, tol: Scalar) -> Certifier:
+        f, g, _ = Sides.of(problem)
+        diagonal = f.diagonal(x0)
+        units = None
+        if diagonal is not None:
+            least = tree.eps(x0) ** 2 * tree.max_abs(diagonal)
+            typical = tree.max_abs(diagonal)
+            units = jax.tree.map(
+                lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
+            )
+        value, gradient = f.value_and_subgradient(tree.zeros_like(x0))
+        slope = _norm(units, gradient)
+        if not _built_in(f) or f.floor is None:
+            near = (tree.add(f.subgradient(u), g.subgradient(u)) for u in (x0, tree.scale(2, x0)))
+            here, beyond = (_norm(units, gradient) for gradient in near)
+            stand_in = jnp.where(jnp.isfinite(beyond), jnp.maximum(here, beyond), here)
+            slope = jnp.where((slope > 0) & jnp.isfinite(slope + value), slope, stand_in)
+        resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
+        return Certifier(value, slope, units, resolution)
+
+    def constant(self, problem: Function) -> Scalar:
+        return as_sum(problem).constant
+
+    def overflow_only(self, problem: Function) -> bool:
+        """Whether a NaN can only come from overflow, as it can without the user's own code."""
+        return _built_in(problem)
+
+    def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
+        with jax.default_matmul_precision("highest"):
+            return self._measure(problem, x, report)
+
+    def _measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
+        f, g, constraints = Sides.of(problem)
+        provable = f.convex and g.convex and not constraints
+        dual = provable and g.supports("conjugate")
+        at = f.evaluate(x, g.unpenalised(x) if dual else None, report.hint)
+        penalty = g.cost(x)
+
+        bounds = [tree.number(-jnp.inf, x)]
+        if dual:
+            floor = None if f.floor is None or g.floor is None else f.floor + g.floor
+            bounds.append(fenchel_bound(at.minorant, g, x, floor))
+        if provable and (modulus := f.strong_convexity) is not None:
+            bounds.append(_curvature_bound(at, modulus, g, x))
+        if as_sum(problem).convex:
+            if report.minorant is not None:
+                bounds += _bound_over_sets(problem, report.minorant, x)
+            if report.lower_bound is not None:
+                bounds.append(report.lower_bound)
+
+        if report.residual is not None:
+            residual = report.residual
+        elif constraints:
+            residual = tree.number(jnp.inf, x)  # only a method's multipliers can tell
+        else:
+            residual = self._residual(f, g, x, at)
+        violation, relative = sum_of([g, *constraints]).violation(x)
+        drop = abs(self.origin_value - at.value)
+        return Measurement(
+            value=at.value + penalty,
+            lower_bound=jnp.nanmax(jnp.stack(bounds)),
+            residual=residual,
+            violation=violation,
+            relative_violation=relative,
+            noise=ROUNDING * tree.eps(x) * (at.minorant.size + 2 * abs(penalty)),
+            scale=jnp.where(jnp.isfinite(drop), drop, 0),
+        )
+
+    def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> jax.Array:
+        """The norm of the gradient mapping, relative to the gradient at the origin."""
+        mapping = at.gradient
+        if not isinstance(g, Zero):
+            # A short step gives the subgradient of least norm. A long one would let a small set
+            # pass for a small gradient.
+            pull = jnp.maximum(tree.max_abs(at.gradient), tree.max_abs(g.subgradient(x)))
+            if self.units is None:
+                pull = jnp.maximum(pull, self.origin_slope)
+            else:
+                pull = jnp.maximum(pull, self.origin_slope / tree.max_abs(self.units))
+            length = jnp.where(tree.max_abs(x) > 0, self.resolution * tree.max_abs(x), tree.eps(x))
+            step = tree.ratio(length, pull, 1)
+            moved = g.prox(tree.move(x, -step, at.gradient), step)
+            mapping = tree.scale(1 / step, tree.sub(x, moved))
+        reference = self.origin_slope
+        if f.floor is not None:
+            # After a good fit the gradient is a sum of small terms, and those set its scale.
+            left = tree.ratio(at.value - f.floor, self.origin_value - f.floor, 1)
+            reference *= jnp.clip(jnp.nan_to_num(tree.safe_sqrt(left), nan=1), self.resolution, 1)
+        size = _norm(self.units, mapping)
+        return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf))
+
+
+def _bound_over_sets(problem: Function, minorant: Minorant, x: Tree) -> list[jax.Array]:
+    g, rest = proximable([term for term in as_sum(problem).terms if term.is_set])
+    return [] if rest or not g.supports("conjugate") else [fenchel_bound(minorant, g, x, None)]
+
+
+def _norm(units: Tree | None, gradient: Tree) -> jax.Array:
+    scaled = gradient if units is None else jax.tree.map(operator.mul, units, gradient)
+    return tree.scaled_norm(scaled)
+
+
+def _built_in(problem: Function) -> bool:
+    """Whether the problem holds none of the user's own code."""
+    return all(
+        type(node).__module__.startswith("jaxcvx.") and not hasattr(node, "fn")
+        for node in modules(problem)
+    )

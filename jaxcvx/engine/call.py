@@ -1,0 +1,127 @@
+"""The arguments of one solve, checked and brought to one dtype."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcvx.core import arrays, loop, tree
+from jaxcvx.core.closure import Closure
+from jaxcvx.core.function import Function
+from jaxcvx.core.loop import Carry, Limits
+from jaxcvx.core.method import Method
+from jaxcvx.core.module import Module, modules
+from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
+from jaxcvx.core.stopping import choose_status
+from jaxcvx.core.tree import Tree
+from jaxcvx.duality.certificate import Certifier, Sides
+from jaxcvx.engine.choice import check_fit, default_method
+from jaxcvx.functions.rules.sum import Sum, as_sum
+
+DEFAULT_TOL = {4: 1e-4, 8: 1e-6}
+"""By the bytes of the dtype."""
+
+
+class Call(Module):
+    """A problem, a method and a start, with no Python code left in them."""
+
+    problem: Sum
+    method: Method
+    x0: Tree
+    named: bool
+    """Whether the user chose the method."""
+
+    @staticmethod
+    def of(problem: Any, method: Any = None, x0: Any = None) -> Call:
+        problem = as_sum(problem)
+        if method is not None and not isinstance(method, Method):
+            raise TypeError(_not_a_method(method))
+        x0 = x0.x if isinstance(x0, Solution) else x0
+        declared = problem.dtype or arrays.point_dtype(x0)
+        x = _start(problem, x0, declared or arrays.default_dtype())
+        hoisted = problem.hoisted(x)
+        if declared is None and (closed := _closed_over_dtype(hoisted)) not in (
+            None,
+            tree.dtype(x),
+        ):
+            x = _start(problem, x0, closed)
+            hoisted = problem.hoisted(x)
+        chosen = default_method(hoisted, x) if method is None else method
+        check_fit(hoisted, chosen)
+        return arrays.cast(Call(hoisted, chosen.hoisted(x), x, method is not None), tree.dtype(x))
+
+    def start(self, limits: Limits) -> Carry:
+        judge = Certifier.of(self.problem, self.x0, limits.tol)
+        carry = loop.start(self.problem, self.method, self.x0, judge, limits)
+        empty = Sides.of(self.problem).g.empty() & carry.running
+        status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
+        return carry.replace(record=carry.record.replace(status=status))
+
+    def run(self, limits: Limits) -> Solution:
+        return loop.run(self.problem, self.method, limits, self.start(limits))
+
+    def limits(self, tol: Any, max_steps: Any, history: Any) -> Limits:
+        """The options of `solve`, checked, with their defaults filled in."""
+        dtype = tree.dtype(self.x0)
+        tol = DEFAULT_TOL[dtype.itemsize] if tol is None else arrays.as_number(tol, "tol")
+        testing = arrays.is_traced(tol) or tol > 0
+        stride = arrays.as_count(history, "history", least=0)
+        if max_steps is None:
+            max_steps = self.method.default_max_steps
+        if not arrays.is_traced(max_steps) or stride or not testing:
+            max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), 2**31 - 1024)
+        return Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
+
+
+def _not_a_method(method: Any) -> str:
+    if isinstance(method, type) and issubclass(method, Method):
+        return f"method is the class {method.__name__}; write {method.__name__}()."
+    hint = (
+        " Pass a start as x0=."
+        if hasattr(method, "__len__") and not isinstance(method, str)
+        else ""
+    )
+    return f"method must be a cx.Method such as cx.Nesterov(), got {type(method).__name__}.{hint}"
+
+
+def _start(problem: Function, x0: Any, dtype: Any) -> Tree:
+    with jax.ensure_compile_time_eval():
+        x = problem.zeros(dtype) if x0 is None else arrays.as_point(x0, dtype, "x0")
+    if x is None:
+        raise ValueError(f"x0 is needed: nothing in {problem.name} fixes the shape of x.")
+    if not tree.size(x):
+        raise ValueError("x0 has no entries.")
+    try:
+        problem.check_point(x)
+    except ValueError as error:
+        raise error if x0 is None else ValueError(f"x0 does not fit: {error}") from None
+    return x
+
+
+def _closed_over_dtype(problem: Function) -> Any:
+    closures = (node for node in modules(problem) if isinstance(node, Closure))
+    return arrays.declared_dtype(*jax.tree.leaves(list(closures)))
+
+
+def warn_unless_converged(solution: Solution, limits: Limits) -> None:
+    """The one warning of an eager call that had a tolerance and missed it."""
+    if not limits.testing or arrays.is_traced(solution.status):
+        return
+    status = np.asarray(solution.status)
+    failed = status[status != Status.CONVERGED]
+    if not failed.size:
+        return
+    commonest = Status(int(np.bincount(failed).argmax()))
+    if status.ndim:
+        what = f"{failed.size} of {status.size} lanes did not converge ({solution.tally()})"
+    else:
+        gap, residual = jax.lax.stop_gradient((solution.gap, solution.residual))
+        error = f"gap {gap:.2e}" if jnp.isfinite(gap) else f"residual {residual:.2e}"
+        what = f"The solve stopped after {solution.steps} steps with {error}"
+    warnings.warn(
+        f"{what}. {commonest.name}: {commonest.message}.", ConvergenceWarning, stacklevel=3
+    )

@@ -1,0 +1,90 @@
+"""`sweep`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcvx.core import arrays
+from jaxcvx.core.module import modules
+from jaxcvx.core.solution import Solution
+from jaxcvx.engine import runner
+from jaxcvx.engine.call import warn_unless_converged
+from jaxcvx.engine.family import Family, Grid, scores
+from jaxcvx.engine.progress import Progress
+from jaxcvx.functions.losses.gram_form import GramForm
+from jaxcvx.functions.losses.loss import Loss
+from jaxcvx.linear import Dense
+
+GRAM_COLUMNS_PER_LANE = 40
+"""The Gram matrix costs columns/2 products of one lane; 20 steps of all lanes must repay that."""
+
+
+def sweep(
+    build: Callable[..., Any],
+    grid: Mapping[str, Any],
+    *,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool | int = False,
+    progress: bool = False,
+    score: Callable[..., Any] | None = None,
+    memory: int | None = None,
+) -> Solution:
+    """Solve one problem for each point of a grid.
+
+    Args:
+        build: called once, on traced values, as `build(**point)`. It returns `problem`,
+            `(problem, method)` or `(problem, method, x0)`.
+        grid: names and their values: an array or list, or a tuple or dict of them, with a leading
+            axis. The lanes are the Cartesian product, and the result's axes follow the dict.
+        tol, max_steps, history, progress: as for `solve`.
+        score: `score(x, **point)` becomes `Solution.score`.
+        memory: the bytes that the running lanes may take, beside the shared data and the results.
+            The default is a quarter of the device's memory.
+
+    >>> loss = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
+    >>> path = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": [1, 2, 5]}, tol=1e-10)
+    >>> path.x.round(3).tolist()
+    [[1.0, 1.5], [0.0, 1.0], [0.0, 0.0]]
+    """
+    axes = Grid.of(grid)
+    family = Family.of(build, axes)
+    limits = family.template.limits(tol, max_steps, history)
+    scorer = None if score is None else axes.trace(score, family.template.x0)
+    budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
+
+    family = _in_gram_form(family)
+    if runner.is_eager() and not arrays.is_traced((family, limits)):
+        chunk = runner.chunk_size(family, limits, budget)
+        with Progress(progress, axes.size, "lanes") as bar:
+            results = runner.Results(axes.size, bar)
+            runner.run_eagerly(family, limits, chunk, results, np.arange(axes.size), progress)
+        flat = results.gathered()
+    else:
+        chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget)
+        flat = runner.run_traced(family, limits, chunk)
+
+    if scorer is not None:
+        flat = flat.replace(score=scores(axes, scorer, flat.x, chunk))
+    solution = jax.tree.map(lambda u: jax.numpy.asarray(u.reshape(axes.shape + u.shape[1:])), flat)
+    warn_unless_converged(solution, limits)
+    return solution
+
+
+def _in_gram_form(family: Family) -> Family:
+    """Tall least squares that all lanes share, rewritten where that pays."""
+    call = family.template
+    pairs = zip(modules(call), modules(family.dependencies()), strict=True)
+    losses = [(loss, axes) for loss, axes in pairs if isinstance(loss, Loss)]
+    if not call.method.whole_gradients or len(losses) != 1:
+        return family
+    loss, axes = losses[0]
+    if not loss.quadratic or not isinstance(loss.X, Dense) or any(jax.tree.leaves(axes)):
+        return family
+    rows, columns = loss.X.shape
+    pays = columns <= min(rows // 2, GRAM_COLUMNS_PER_LANE * family.grid.size)
+    return family.rewritten(GramForm.of, Loss) if pays else family

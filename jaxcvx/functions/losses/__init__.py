@@ -1,0 +1,1 @@
+"""Losses of a linear model: weighted means over the rows of a data matrix."""

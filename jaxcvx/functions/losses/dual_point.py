@@ -1,0 +1,66 @@
+"""Moving a loss's dual point off the directions that nothing penalises."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.tree import Tree
+from jaxcvx.functions.rules.sum import MOST_FREE
+from jaxcvx.linear.krylov import conjugate_gradients
+
+CLEARED = 32
+"""In eps: a column this close to orthogonal to the dual point counts as orthogonal."""
+
+
+def project_dual(
+    loss: Any, x: Tree, z: jax.Array, slopes: jax.Array, free: Tree
+) -> tuple[jax.Array, Tree, jax.Array]:
+    """Row slopes near `slopes` whose pull-back vanishes on `free`; that pull-back; and a size.
+
+    The size, times eps, covers what rounding left on the free entries. Where the projection fails
+    or is not cheap, the pull-back keeps its entries there, and the caller finds no bound.
+    """
+    if loss.intercept and free[0] is None:
+        slopes = loss.balanced(slopes)
+        slope = loss.pull_back(loss.weigh(slopes))
+        free = jnp.zeros((), bool), free[1]
+    else:
+        slopes, slope, cleared = _newton_projection(loss, x, z, slopes, free)
+        free = jax.tree.map(lambda mask: mask & cleared, free)
+    left = jax.tree.map(lambda mask, u: jnp.where(mask, u, 0), free, slope)
+    return slopes, tree.sub(slope, left), tree.abs_dot(left, x) / tree.eps(x)
+
+
+def _newton_projection(
+    loss: Any, x: Tree, z: jax.Array, slopes: jax.Array, free: Tree
+) -> tuple[jax.Array, Tree, jax.Array]:
+    """The slopes after a linearised Newton step on the free entries.
+
+    In the metric of the Hessian a row near the edge of the conjugate's domain barely moves.
+    """
+    eps, count = tree.eps(x), tree.sum_of(lambda mask: mask.astype(jnp.int32), free)
+    units = loss.diagonal(x)
+    units = jax.tree.map(jnp.ones_like, x) if units is None else units
+    inverse = jax.tree.map(lambda mask, d: jnp.where(mask, tree.ratio(1, d), 0), free, units)
+    bend = jax.linearize(loss.row_slope, z)[1] if loss.strictly_convex else lambda dz: dz
+
+    def pull(rows: jax.Array) -> Tree:
+        return loss.pull_back(loss.weigh(rows))
+
+    step, _ = conjugate_gradients(
+        lambda u: pull(bend(loss.predict(u))),
+        pull(slopes),
+        precondition=lambda residual: jax.tree.map(operator.mul, inverse, residual),
+        max_steps=jnp.where(count <= MOST_FREE + z[0].size, 4 * count + 8, 0),
+        tol=4 * eps,
+    )
+    moved = slopes - bend(loss.predict(step))
+    slope = pull(moved)
+    # Measured against the slopes before the step: after it they may be nothing but rounding.
+    cosine = tree.max_of(lambda u, scale: abs(u) * jnp.sqrt(scale), slope, inverse)
+    return moved, slope, cosine <= CLEARED * eps * jnp.sqrt(loss.mean(slopes**2))

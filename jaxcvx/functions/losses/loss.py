@@ -1,0 +1,233 @@
+"""What all losses of a linear model share. A new loss only gives the formulas for one row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcvx.core import arrays, tree
+from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
+from jaxcvx.core.module import Module, complaint, require
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.losses.dual_point import project_dual
+from jaxcvx.functions.rules.intercept import check_pair
+from jaxcvx.linear import as_operator
+from jaxcvx.linear.krylov import largest_eigenvalue
+from jaxcvx.linear.operator import along_rows
+
+
+class Loss(Function):
+    """Σ wᵢ·ℓ(zᵢ, yᵢ) / Σ wᵢ, where z = Xx, or z = X·coefficients + intercept.
+
+    A subclass gives ℓ and its derivative, and `max_curvature` (the largest ℓ″) if it is smooth. With
+    the conjugate of ℓ it gets the Fenchel gap. The row formulas work on whole arrays.
+    """
+
+    convex = True
+    floor = 0.0
+    max_curvature = None
+    strictly_convex = False
+
+    def __init__(self, X: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+        self.X = as_operator(X, "X")
+        rows, columns = self.X.shape
+        if not rows or not columns:
+            raise ValueError(complaint(f"X has no {'columns' if rows else 'rows'}."))
+        y = arrays.numeric(y, "y")
+        if y.shape[:1] != (rows,):
+            raise ValueError(complaint(f"X has {rows} rows, but y has shape {y.shape}."))
+        self.y = self.read_targets(y)
+        self.weights = None if weights is None else _relative_weights(weights, rows)
+        self.intercept = bool(intercept)
+
+    # One row.
+
+    def read_targets(self, y: Any) -> jax.Array:
+        """`y`, checked and in the form that the row formulas take."""
+        return arrays.as_array(y, "y", shape=y.shape[:1])
+
+    def row_value(self, z: jax.Array) -> jax.Array:
+        """ℓ(z, y)."""
+        raise NotImplementedError
+
+    def row_slope(self, z: jax.Array) -> jax.Array:
+        """A subgradient of ℓ in z."""
+        raise NotImplementedError
+
+    def row_curvature(self, z: jax.Array) -> jax.Array:
+        """ℓ″ in z."""
+        return jax.jvp(self.row_slope, (z,), (jnp.ones_like(z),))[1]
+
+    def row_conjugate(self, slope: jax.Array) -> jax.Array:
+        """The conjugate of ℓ in z."""
+        raise NotImplementedError
+
+    def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
+        """The prox of ℓ in z. By default, bisection between z and one gradient step from it."""
+
+        def halve(_: Any, ends: Any) -> Any:
+            middle = (ends[0] + ends[1]) / 2
+            above = middle + step_size * self.row_slope(middle) > z
+            return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+
+        far = z - step_size * self.row_slope(z)
+        ends = jnp.minimum(z, far), jnp.maximum(z, far)
+        return sum(lax.fori_loop(0, jnp.finfo(z.dtype).nmant + 2, halve, ends)) / 2
+
+    def balanced(self, slopes: jax.Array) -> jax.Array:
+        """Nearby slopes with weighted mean 0, as an intercept needs.
+
+        The heavier sign shrinks towards 0, so they stay in the domain of the conjugate.
+        """
+        up, down = (jnp.sum(self.weigh(jnp.maximum(u, 0)), axis=0) for u in (slopes, -slopes))
+        level = jnp.minimum(up, down)
+        return slopes * jnp.where(slopes > 0, tree.ratio(level, up), tree.ratio(level, down))
+
+    # The linear model.
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one row's prediction."""
+        return ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.X.shape[1], *self.outputs
+
+    @property
+    def dtype(self) -> Any:
+        return self.X.dtype
+
+    @property
+    def n_terms(self) -> int:
+        return self.X.shape[0]
+
+    def predict(self, x: Tree) -> jax.Array:
+        """z."""
+        return self.X.matvec(x[0]) + x[1][None] if self.intercept else self.X.matvec(x)
+
+    def pull_back(self, rows: jax.Array) -> Tree:
+        """The transpose of `predict`."""
+        coefficients = self.X.rmatvec(rows)
+        return (coefficients, jnp.sum(rows, axis=0)) if self.intercept else coefficients
+
+    def weigh(self, rows: jax.Array) -> jax.Array:
+        """Each row times its share of the total weight."""
+        share = 1 / self.n_terms
+        return rows * (share if self.weights is None else along_rows(share * self.weights, rows))
+
+    def mean(self, rows: jax.Array) -> jax.Array:
+        return jnp.sum(self.weigh(rows))
+
+    def zeros(self, dtype: Any) -> Tree:
+        coefficients = jnp.zeros(self.shape, dtype)
+        return (coefficients, jnp.zeros(self.outputs, dtype)) if self.intercept else coefficients
+
+    def check_point(self, x: Tree) -> None:
+        if self.intercept:
+            check_pair(x, self.name)
+            if (got := getattr(x[1], "shape", None)) != self.outputs:
+                raise ValueError(
+                    f"{self.name} needs an intercept of shape {self.outputs}, got {got}."
+                )
+        super().check_point(x[0] if self.intercept else x)
+
+    # As a function of x.
+
+    def __call__(self, x: Tree) -> jax.Array:
+        self.check_point(x)
+        return self.mean(self.row_value(self.predict(x)))
+
+    def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
+        self.check_point(x)
+        z = self.predict(x)
+        return self.mean(self.row_value(z)), self.pull_back(self.weigh(self.row_slope(z)))
+
+    @property
+    def smoothness(self) -> Any:
+        if self.max_curvature is None:
+            return None
+        like = self.zeros(self.X.work_dtype)
+        gram = largest_eigenvalue(lambda x: self.pull_back(self.weigh(self.predict(x))), like)
+        return self.max_curvature * gram
+
+    def diagonal(self, x: Tree) -> Tree | None:
+        if (norms := self.X.squared_norms(0)) is None:
+            return None
+        like = x[0] if self.intercept else x
+        mean_squares = jnp.broadcast_to(along_rows(norms / self.n_terms, like), like.shape)
+        return (mean_squares, jnp.ones_like(x[1])) if self.intercept else mean_squares
+
+    def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
+        """`hint` is one slope for each row, in the place of ℓ′(z)."""
+        z = self.predict(x)
+        value, own = self.mean(self.row_value(z)), self.row_slope(z)
+        gradient = self.pull_back(self.weigh(own))
+        slopes = own if hint is None else hint
+        if free is None:
+            slope, charge = gradient if slopes is own else self.pull_back(self.weigh(slopes)), 0
+        else:
+            slopes, slope, charge = project_dual(self, x, z, slopes, free)
+        size = abs(value) + self.mean(abs(slopes * z)) + charge
+
+        def offset(s: Scalar) -> jax.Array:
+            return -self.mean(self.row_conjugate(s * slopes))
+
+        return Evaluation(value, gradient, Minorant(slope, offset, size))
+
+    # As a finite sum.
+
+    def batch(self, index: jax.Array | None) -> Batch:
+        if index is None:
+            return _Rows(self)
+        weights = None if self.weights is None else self.weights[index]
+        return _Rows(self.replace(X=self.X.rows(index), y=self.y[index], weights=weights))
+
+    def row_norms(self) -> jax.Array:
+        """The squared norm of each row, the intercept's 1 included."""
+        if (norms := self.X.squared_norms(1)) is None:
+            raise TypeError(f"{self.name}: a matrix-free X has no rows to draw; pass the matrix.")
+        return norms + float(self.intercept)
+
+    def term_smoothness(self) -> jax.Array | None:
+        if self.max_curvature is None:
+            return None
+        return self.max_curvature * self.n_terms * jnp.max(self.weigh(self.row_norms()))
+
+
+class _Rows(Module):
+    """Rows of a loss. The gradient of a row is a multiple of the row, so a slope is one number."""
+
+    loss: Loss
+
+    def __call__(self, x: Tree) -> jax.Array:
+        return self.loss(x)
+
+    @property
+    def smoothness(self) -> Any:
+        return self.loss.smoothness
+
+    def slopes(self, x: Tree, step_size: Scalar | None = None) -> jax.Array:
+        loss = self.loss
+        z = loss.predict(x)
+        weights = 1 if loss.weights is None else along_rows(loss.weights, z)
+        if step_size is None:
+            return weights * loss.row_slope(z)
+        reach = step_size * along_rows(loss.row_norms(), z)
+        return tree.ratio(z - loss.row_prox(z, weights * reach), reach)
+
+    def gradient(self, slopes: jax.Array) -> Tree:
+        return self.loss.pull_back(slopes)
+
+
+def _relative_weights(weights: Any, rows: int) -> jax.Array:
+    """The weights, checked and scaled to mean 1."""
+    weights = arrays.as_array(weights, "weights", shape=(rows,))
+    require(lambda w: w >= 0, weights, message="weights must be non-negative.")
+    require(lambda w: w.sum() > 0, weights, message="weights are all zero, which leaves no rows.")
+    weights = weights if arrays.is_traced(weights) else np.asarray(weights)  # type: ignore[assignment]
+    return arrays.on_device(weights / weights.mean())

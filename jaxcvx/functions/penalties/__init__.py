@@ -1,0 +1,1 @@
+"""Penalties: functions with a cheap prox and conjugate."""

@@ -1,0 +1,1 @@
+"""Convex sets, as indicator functions."""

@@ -1,0 +1,76 @@
+"""The solutions of a linear system."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcvx.core import tree
+from jaxcvx.core.module import require
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.affine_map import OfAffineMap
+from jaxcvx.functions.sets.set import SLACK, Set
+from jaxcvx.linear.krylov import conjugate_gradients
+
+MOST_FACTORED = 2**22
+"""Up to this many entries A is factored once. Beyond, each projection runs conjugate gradients."""
+
+
+class Affine(OfAffineMap, Set):
+    """Ax = b. Rows may depend on each other, as long as they agree.
+
+    >>> cx.Affine([[1, 1]], [2]).project([3.0, 1.0]).round(6).tolist()
+    [2.0, 0.0]
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        super().__init__(A, b)
+        rows, columns = self.A.shape
+        self.inverse = None
+        if 0 < rows * columns <= MOST_FACTORED:
+            with jax.ensure_compile_time_eval():
+                matrix = self.A.dense(self.A.work_dtype)
+                # Rows in different units would otherwise look dependent.
+                units = tree.ratio(1, jnp.max(abs(matrix), axis=1), 1)
+                self.inverse = jnp.linalg.pinv(units[:, None] * matrix) * units[None]
+                b = self.b.astype(matrix.dtype)
+                misfit = tree.max_abs(units * (matrix @ (self.inverse @ b) - b))
+                allowed = np.sqrt(tree.eps(b)).item() * tree.max_abs(units * b)
+            message = "the equations Ax = b contradict each other, so the set is empty."
+            require(lambda a, b: a <= b, misfit, allowed, message=message)
+
+    def _least_norm(self, target: jax.Array) -> jax.Array:
+        """The shortest x with Ax = target."""
+        if self.inverse is not None:
+            return self.inverse @ target
+        norms = self.A.squared_norms(1)
+        multipliers, _ = conjugate_gradients(
+            lambda y: self.A.matvec(self.A.rmatvec(y)),
+            target,
+            precondition=lambda r: r if norms is None else tree.ratio(r, norms),
+            max_steps=2 * len(target) + 10,
+            tol=tree.eps(target) ** 0.6,
+        )
+        return self.A.rmatvec(multipliers)
+
+    def project(self, x: Tree) -> Tree:
+        # The second pass removes the rounding of the first, which is relative to the far point.
+        for _ in range(2):
+            x = x - self._least_norm(self.A.matvec(x) - self.b)
+        return x
+
+    def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
+        misfit, norms = abs(self.A.matvec(x) - self.b), self.A.squared_norms(1)
+        norms = self.A.norm_squared() if norms is None else norms
+        size = jnp.sqrt(norms) * tree.scaled_norm(x) + abs(self.b)
+        return tree.max_abs(misfit), tree.max_abs(tree.ratio(misfit, size))
+
+    def conjugate(self, v: Tree) -> jax.Array:
+        return jnp.where(self.dual_scale(v) == 1, jnp.vdot(v, self._least_norm(self.b)), jnp.inf)
+
+    def dual_scale(self, v: Tree) -> Scalar:
+        along_the_set = tree.norm(v - self._least_norm(self.A.matvec(v)))
+        return tree.number(along_the_set <= SLACK * tree.eps(v) * tree.norm(v), v)

@@ -1,0 +1,42 @@
+"""A matrix with all its entries stored."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core.module import static
+from jaxcvx.linear.operator import Operator
+
+
+class Dense(Operator):
+    """Under `vmap` a shared matrix meets all lanes in one matrix product."""
+
+    matrix: jax.Array
+    dtype: Any = static(default=None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    # With x as the left operand the lanes come out on the leading axis, and XLA transposes neither
+    # the matrix nor the result.
+    def matvec(self, x: jax.Array) -> jax.Array:
+        return jnp.tensordot(x, self.matrix, (0, 1)).T
+
+    def rmatvec(self, y: jax.Array) -> jax.Array:
+        return jnp.tensordot(y, self.matrix, (0, 0)).T
+
+    def squared_norms(self, axis: int) -> jax.Array:
+        return jnp.sum(self.matrix * self.matrix, axis)
+
+    def rows(self, index: jax.Array) -> Dense:
+        return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
+
+    def row(self, index: jax.Array, dtype: Any) -> jax.Array:
+        return self.matrix.at[index].get(mode="clip")
+
+    def dense(self, dtype: Any) -> jax.Array:
+        return self.matrix.astype(dtype)

@@ -1,0 +1,68 @@
+"""The interface of every matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core.module import Module
+from jaxcvx.linear.krylov import largest_eigenvalue
+
+
+class _Declarations:
+    shape: Any
+    dtype: Any = None
+    """The dtype that the user's data declared; None for lists and integers."""
+
+
+class Operator(Module, _Declarations):
+    """A matrix A that is known by its products. They take a vector, or a matrix of columns."""
+
+    def matvec(self, x: jax.Array) -> jax.Array:
+        """Ax."""
+        raise NotImplementedError
+
+    def rmatvec(self, y: jax.Array) -> jax.Array:
+        """Aᵀy."""
+        raise NotImplementedError
+
+    def squared_norms(self, axis: int) -> jax.Array | None:
+        """Those of the columns (axis 0) or of the rows (axis 1), where the entries are known."""
+        return None
+
+    def rows(self, index: jax.Array) -> Operator:
+        """The rows at a short array of indices."""
+        raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")
+
+    def row(self, index: jax.Array, dtype: Any) -> jax.Array:
+        """One row, as a vector."""
+        return self.rmatvec(jax.nn.one_hot(index, self.shape[0], dtype=dtype))
+
+    def dense(self, dtype: Any) -> jax.Array:
+        """All entries, as an array."""
+        rows, columns = self.shape
+        if rows < columns:
+            return self.rmatvec(jnp.eye(rows, dtype=dtype)).T
+        return self.matvec(jnp.eye(columns, dtype=dtype))
+
+    @property
+    def work_dtype(self) -> Any:
+        """The dtype of the entries as they are stored now."""
+        return jax.tree.leaves(self)[0].dtype
+
+    def norm_squared(self) -> jax.Array:
+        """‖A‖₂², estimated from above."""
+        like = jnp.zeros(self.shape[1], self.work_dtype)
+        return largest_eigenvalue(lambda x: self.rmatvec(self.matvec(x)), like)
+
+    @property
+    def entries(self) -> int:
+        """The multiplications in one product, roughly."""
+        return self.shape[0] * self.shape[1]
+
+
+def along_rows(factors: Any, array: jax.Array) -> jax.Array:
+    """`factors`, one for each row, shaped to multiply `array`."""
+    return jnp.reshape(factors, jnp.shape(factors) + (1,) * (array.ndim - jnp.ndim(factors)))

@@ -1,0 +1,12 @@
+"""The methods: one folder for each family, one file for each method."""
+
+from jaxcvx.core.method import Method
+from jaxcvx.methods import gradient, incremental, subgradient
+
+_EXPORTS = (
+    getattr(family, name)
+    for family in (subgradient, gradient, incremental)
+    for name in family.__all__
+)
+METHODS = tuple(dict.fromkeys(k for k in _EXPORTS if isinstance(k, type) and issubclass(k, Method)))
+"""Every method that a family exports."""

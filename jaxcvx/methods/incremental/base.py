@@ -1,0 +1,187 @@
+"""One pass over a finite sum. A method only says how it estimates the gradient from a batch."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcvx.core import arrays, tree
+from jaxcvx.core.function import Batch, Function
+from jaxcvx.core.method import Method
+from jaxcvx.core.module import Module, static
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.duality.split import FiniteParts, finite_sum_plus_prox
+from jaxcvx.linear.krylov import largest_eigenvalue
+from jaxcvx.linear.operator import along_rows
+from jaxcvx.methods.incremental import batches
+from jaxcvx.steps.fixed import as_rule
+from jaxcvx.steps.rule import Iterate, StepRule
+
+SAMPLE = 1024
+"""The terms from which the curvature of the whole sum is estimated."""
+
+
+class Draw(NamedTuple):
+    """One batch of a pass."""
+
+    terms: Batch
+    index: jax.Array
+    following: jax.Array
+    """The indices of the next batch."""
+    count: int
+    batches: int
+
+    def slopes(self, x: Tree, step_size: Scalar | None = None) -> Tree:
+        """Those of the batch, and 0 for its padding."""
+        slopes = self.terms.slopes(x, step_size)
+        real = self.index < self.count
+        return jax.tree.map(lambda u: jnp.where(along_rows(real, u), u, 0), slopes)
+
+    def share(self, slopes: Tree) -> Tree:
+        """What `slopes` contribute to the gradient of the mean."""
+        return tree.scale(1 / self.count, self.terms.gradient(slopes))
+
+
+class IncrementalState(Module):
+    x: Tree
+    step_size: jax.Array
+    k: jax.Array
+    memory: Any
+    table: Any
+    ceiling: jax.Array | None
+    """Where the default step rests on a guess: the value that no pass may end above."""
+
+
+class FromSmoothness(StepRule):
+    """A method's default step. Its memory is 1/𝓛, for the smoothness 𝓛 of a batch."""
+
+
+class IncrementalMethod(Method):
+    """`batch_size` defaults to 64, or less for under 4,096 terms; lanes with one `seed` share rows."""
+
+    batch_size: int | None = static()
+
+    check_every = 1
+    default_max_steps = 1000
+    patience = 20
+    needs_smooth = True
+
+    def __init__(self, step_size: Any, batch_size: int | None, order: str, seed: Any) -> None:
+        self.step_size = as_rule(step_size, FromSmoothness())
+        self.batch_size = None if batch_size is None else arrays.as_count(batch_size, "batch_size")
+        self.order = arrays.as_choice(order, "order", batches.ORDERS)
+        self.seed = arrays.as_seed(seed)
+
+    def default_step(self, k: jax.Array, batches: int) -> Scalar:
+        """The default step of pass k, in units of 1/𝓛."""
+        raise NotImplementedError
+
+    def first_table(self, terms: Function, x: Tree) -> Any:
+        """What the method remembers between passes."""
+        return ()
+
+    def begin(self, terms: Function, state: IncrementalState, first: jax.Array) -> Any:
+        """What is carried through a pass whose first batch is `first`."""
+        return ()
+
+    def estimate(self, x: Tree, carry: Any, draw: Draw, alpha: jax.Array) -> tuple[Tree, Any]:
+        """An estimate of the finite sum's gradient, and the new carry."""
+        raise NotImplementedError
+
+    def end(self, carry: Any) -> Any:
+        """The table to keep after the pass."""
+        return ()
+
+    def parts(self, problem: Function) -> FiniteParts:
+        return finite_sum_plus_prox(problem, self.name, smooth=self.needs_smooth)
+
+    def _size(self, terms: Function) -> int:
+        return min(self.batch_size or batches.default_size(terms.n_terms), terms.n_terms)
+
+    def _rule(self, parts: FiniteParts) -> StepRule:
+        return self.step_size
+
+    def _iterate(self, parts: FiniteParts, k: jax.Array, x: Tree) -> Iterate:
+        # Most rules read only k, and the compiler then drops this pass over the data.
+        f, g, constant = parts.whole
+        value, gradient = f.value_and_subgradient(x)
+        return Iterate(k, x, value + g.cost(x), gradient, constant)
+
+    def init(self, problem: Function, x0: Tree) -> IncrementalState:
+        parts = self.parts(problem)
+        x, rule, ceiling = parts.whole.feasible(x0), self._rule(parts), None
+        at = self._iterate(parts, jnp.int32(1), x)
+        if isinstance(rule, FromSmoothness):
+            smoothness, known = _batch_smoothness(parts, x, self._size(parts.terms))
+            memory = tree.ratio(1, lax.stop_gradient(tree.number(smoothness, x)), 1)
+            ceiling = None if known else at.value
+        else:
+            memory = rule.init(parts.whole.f, at)
+            if rule.upcoming(memory) is not None:
+                raise TypeError(f"{self.name} sees one batch at a time, so it has no line search.")
+        table = self.first_table(parts.terms, x)
+        return IncrementalState(x, tree.number(0, x), at.k, memory, table, ceiling)
+
+    def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
+        rule = self._rule(parts)
+        if isinstance(rule, FromSmoothness):
+            return self.default_step(
+                tree.number(state.k, state.x), count
+            ) * state.memory, state.memory
+        return rule.propose(state.memory, self._iterate(parts, state.k, state.x))
+
+    def step(self, problem: Function, state: IncrementalState) -> IncrementalState:
+        terms, rest, (_, g, _) = parts = self.parts(problem)
+        count = terms.n_terms
+        key = jax.random.fold_in(arrays.as_key(self.seed), state.k)
+        order = batches.draw(key, count, self._size(terms), self.order)
+        alpha, memory = self._propose(parts, state, len(order))
+
+        def update(carried: Any, indices: Any) -> Any:
+            (x, carry), (index, following) = carried, indices
+            rows = terms.batch(jnp.minimum(index, count - 1))
+            direction, carry = self.estimate(
+                x, carry, Draw(rows, index, following, count, len(order)), alpha
+            )
+            direction = tree.add(direction, rest.subgradient(x))
+            return (g.prox(tree.move(x, -alpha, direction), alpha), carry), None
+
+        first = state.x, self.begin(terms, state, order[0])
+        (x, carry), _ = lax.scan(update, first, (order, jnp.roll(order, -1, axis=0)))
+        new = IncrementalState(x, alpha, state.k + 1, memory, self.end(carry), state.ceiling)
+        if state.ceiling is None:
+            return new
+        value = self._iterate(parts, new.k, x).value
+        undone = state.replace(k=new.k, memory=memory / 2)
+        return tree.where(value <= state.ceiling + abs(state.ceiling) / 2, new, undone)
+
+
+def _batch_smoothness(parts: FiniteParts, x: Tree, size: int) -> tuple[Scalar, bool]:
+    """𝓛 = min(L + L_max/size, L_max), and whether it rests on declared constants.
+
+    Gazagnadou, Gower and Salmon, Optimal Mini-Batch and Step Sizes for SAGA (2019).
+    """
+    terms, rest, _ = parts
+    count = min(terms.n_terms, SAMPLE)
+    index = jnp.asarray(np.arange(count) * terms.n_terms // count, jnp.int32)
+    sample = terms.batch(index)
+
+    def curvature(f: Any, steps: int = 12) -> jax.Array:
+        return largest_eigenvalue(jax.linearize(jax.grad(f), x)[1], x, steps)
+
+    worst, others = terms.term_smoothness(), rest.smoothness
+    known = worst is not None and others is not None
+    if worst is None:
+        few = index[:: -(-count // 128), None]
+        worst = jnp.max(jax.vmap(lambda i: curvature(terms.batch(i).__call__, 4))(few))
+    if others is None:
+        others = curvature(rest.__call__)
+    if size > 1:
+        whole = sample.smoothness
+        whole = curvature(sample.__call__) if whole is None else whole
+        worst = jnp.minimum(worst, worst / size + whole)
+    return worst + others, known

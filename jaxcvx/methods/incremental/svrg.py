@@ -1,0 +1,49 @@
+"""The stochastic variance-reduced gradient method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+
+from jaxcvx.core import tree
+from jaxcvx.core.function import Function
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.methods.incremental.base import Draw, IncrementalMethod, IncrementalState
+
+
+class SVRG(IncrementalMethod):
+    """For each batch B: x ← prox(x − α·(mean over B of (∇fᵢ(x) − ∇fᵢ(s)) + ∇f(s))).
+
+    The snapshot s is x at the start of the pass, so no table is kept. With m updates a pass and
+    modulus μ, the expected error falls by (1/(μαm) + 2Lα)/(1 − 2Lα) a pass. The default is 1/4𝓛 for
+    batches of smoothness 𝓛.
+
+    >>> ridge = cx.LeastSquares([[1, 0], [0, 2]], [3, 4]) + cx.SquaredL2(0.5)
+    >>> cx.solve(ridge, cx.SVRG(), tol=1e-10).x.round(3).tolist()
+    [1.5, 1.6]
+
+    Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive Variance
+    Reduction (2013).
+    """
+
+    def __init__(
+        self,
+        step_size: Any = None,
+        *,
+        batch_size: int | None = None,
+        order: str = "reshuffled",
+        seed: Any = 0,
+    ) -> None:
+        super().__init__(step_size, batch_size, order, seed)
+
+    def default_step(self, k: jax.Array, batches: int) -> Scalar:
+        return 1 / 4
+
+    def begin(self, terms: Function, state: IncrementalState, first: jax.Array) -> Any:
+        return state.x, terms.subgradient(state.x)
+
+    def estimate(self, x: Tree, carry: Any, draw: Draw, alpha: jax.Array) -> tuple[Tree, Any]:
+        snapshot, gradient = carry
+        change = draw.share(tree.sub(draw.slopes(x), draw.slopes(snapshot)))
+        return tree.move(gradient, draw.batches, change), carry

@@ -1,0 +1,83 @@
+"""Step sizes that are set before the run (Boyd and Park, Subgradient Methods, §2.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_number
+from jaxcvx.core.closure import Closure
+from jaxcvx.core.tree import Scalar
+from jaxcvx.steps.rule import Iterate, StepRule
+
+
+class Constant(StepRule):
+    """αₖ = a."""
+
+    def __init__(self, a: Scalar) -> None:
+        self.a = as_number(a, "a", positive=True)
+
+    def size(self, at: Iterate) -> jax.Array:
+        return self.a
+
+
+class ConstantLength(StepRule):
+    """αₖ = γ/‖g‖, so that every step has length γ."""
+
+    def __init__(self, gamma: Scalar) -> None:
+        self.gamma = as_number(gamma, "gamma", positive=True)
+
+    def size(self, at: Iterate) -> jax.Array:
+        return tree.ratio(self.gamma, tree.norm(at.gradient))
+
+
+class SquareSummable(StepRule):
+    """αₖ = a/(b + k): square summable but not summable."""
+
+    def __init__(self, a: Scalar, b: Scalar = 0.0) -> None:
+        self.a, self.b = as_number(a, "a", positive=True), as_number(b, "b")
+
+    def size(self, at: Iterate) -> jax.Array:
+        return self.a / (self.b + tree.number(at.k, at.x))
+
+
+class Diminishing(Constant):
+    """αₖ = a/√k: diminishing but not summable."""
+
+    def size(self, at: Iterate) -> jax.Array:
+        return self.a / jnp.sqrt(tree.number(at.k, at.x))
+
+
+class DiminishingLength(ConstantLength):
+    """αₖ = γ/(√k·‖g‖), so that step k has length γ/√k."""
+
+    def size(self, at: Iterate) -> jax.Array:
+        return super().size(at) / jnp.sqrt(tree.number(at.k, at.x))
+
+
+class Schedule(StepRule):
+    """αₖ = schedule(k − 1), as in optax."""
+
+    def __init__(self, schedule: Callable[[Any], Any]) -> None:
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes the count with floats
+            self.schedule = Closure.of(schedule, jax.ShapeDtypeStruct((), jnp.int32))
+
+    def size(self, at: Iterate) -> jax.Array:
+        return tree.number(self.schedule(at.k - 1), at.x)
+
+
+def as_rule(step_size: Any, default: StepRule) -> StepRule:
+    """A method's `step_size` argument: a number, an optax schedule, a rule, or None."""
+    if step_size is None:
+        return default
+    if isinstance(step_size, StepRule):
+        return step_size
+    if isinstance(step_size, type):
+        raise TypeError(f"step_size is the class {step_size.__name__}; call it to make a rule.")
+    if callable(step_size):
+        return Schedule(step_size)
+    return Constant(as_number(step_size, "step_size", positive=True))

@@ -1,0 +1,60 @@
+"""The interface between a method and its step size."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcvx.core.function import Function
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Scalar, Tree
+
+
+class Iterate(NamedTuple):
+    """Where step k starts. `value` is the objective, and `constant` what was left out of it."""
+
+    k: jax.Array
+    x: Tree
+    value: jax.Array
+    gradient: Tree
+    constant: Scalar
+
+
+class Trial(NamedTuple):
+    """A step that was tried: the smooth part and its gradient before and after the `move`."""
+
+    step_size: jax.Array
+    move: Tree
+    value: jax.Array
+    gradient: Tree
+    new_value: jax.Array
+    new_gradient: Tree
+
+
+class StepRule(Module):
+    """Chooses step sizes. What it remembers lives in the method's state.
+
+    A line search is a rule that may reject a trial. It has no loop of its own: the method stays
+    where it is and the next call of `step` tries again, so no lane waits for another.
+    """
+
+    def init(self, f: Function, at: Iterate) -> Any:
+        """The first memory. `f` is the part that the method takes gradients of."""
+        return ()
+
+    def propose(self, memory: Any, at: Iterate) -> tuple[jax.Array, Any]:
+        """The step size to take from `at`, and the new memory."""
+        return self.size(at), memory
+
+    def size(self, at: Iterate) -> jax.Array:
+        """The step size, for a rule with no memory."""
+        raise NotImplementedError
+
+    def upcoming(self, memory: Any) -> jax.Array | None:
+        """For a line search, the size of its next trial; None for a rule that rejects nothing."""
+        return None
+
+    def review(self, memory: Any, trial: Trial) -> tuple[jax.Array | None, Any]:
+        """Whether the trial is accepted (None if the rule never asks), and the new memory."""
+        return None, memory
