@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test test-slow lint bench
 
 run: .venv/.core
 	$(BIN)/jaxcvx sweep
 
 test: .venv/.with-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/.with-test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 lint: .venv/.with-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Certified, batched convex optimisation in JAX."""
 
-from jaxcvx import functions, methods, steps
+from jaxcvx import functions, methods, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
@@ -8,8 +8,11 @@ from jaxcvx.engine.solve import solve
 from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import *  # noqa: F403
 from jaxcvx.linear import LinearOperator
+from jaxcvx.methods.constrained import *  # noqa: F403
+from jaxcvx.methods.curvature import *  # noqa: F403
 from jaxcvx.methods.gradient import *  # noqa: F403
 from jaxcvx.methods.incremental import *  # noqa: F403
+from jaxcvx.methods.polyhedral import *  # noqa: F403
 from jaxcvx.methods.subgradient import *  # noqa: F403
 
 __version__ = "0.1.0"
@@ -21,11 +24,10 @@ __all__ = [
     "Method",
     "Solution",
     "Status",
+    "problems",
     "solve",
     "steps",
     "sweep",
 ]
 __all__ += functions.__all__
-__all__ += methods.gradient.__all__
-__all__ += methods.incremental.__all__
-__all__ += methods.subgradient.__all__
+__all__ += [name for family in methods.FAMILIES for name in family.__all__]

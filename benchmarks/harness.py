@@ -1,0 +1,71 @@
+"""What every suite measures with."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+ACCURACY = 1e-6
+"""Every lane's objective must come this close, relatively, to the best known."""
+TOLERANCES = tuple(10.0**-k for k in range(13))
+LONG = 10.0
+"""Seconds. A run this long is timed once: its noise is small beside any ratio of interest."""
+
+
+@dataclass
+class Row:
+    """One comparison. `ours` and `theirs` are costs, so `ratio` above 1 means that we are ahead."""
+
+    workload: str
+    ours: float
+    peer: str
+    theirs: float
+    target: float | None = None
+    """The least ratio that is acceptable."""
+    unit: str = "s"
+    note: str = ""
+
+    @property
+    def ratio(self) -> float:
+        return self.theirs / self.ours
+
+    @property
+    def missed(self) -> bool:
+        return self.target is not None and not self.ratio >= self.target
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def best_of(call: Callable[[], Any], repeats: int = 3) -> float:
+    """The least time of some calls. Warm up first."""
+    least = timed(call)[0]
+    return least if least > LONG else min([least] + [timed(call)[0] for _ in range(repeats - 1)])
+
+
+class Timing(NamedTuple):
+    seconds: float
+    tol: float
+
+
+def time_to_accuracy(
+    solver: Callable[[float], Any],
+    objectives: Callable[[Any], np.ndarray],
+    best: np.ndarray,
+    tolerances: Iterable[float] = TOLERANCES,
+) -> Timing:
+    """The time of `solver(tol)` at the loosest tolerance that reaches `ACCURACY` in every lane."""
+    for tol in tolerances:
+        if np.all(objectives(solver(tol)) - best <= ACCURACY * abs(best)):
+            return Timing(best_of(lambda tol=tol: solver(tol)), tol)
+    return Timing(math.inf, math.nan)

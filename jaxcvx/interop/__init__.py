@@ -1,0 +1,3 @@
+"""Bridges to optax, scikit-learn and CVXPY."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Splitting, multiplier and interior-point methods."""
+
+__all__: list[str] = []

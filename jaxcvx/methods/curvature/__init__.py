@@ -1,0 +1,3 @@
+"""Methods that use curvature or coordinates."""
+
+__all__: list[str] = []

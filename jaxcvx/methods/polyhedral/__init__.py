@@ -1,0 +1,3 @@
+"""Methods that build outer or inner polyhedral models."""
+
+__all__: list[str] = []

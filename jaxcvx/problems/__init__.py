@@ -1,0 +1,3 @@
+"""Worked models."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Line searches along a direction."""
+
+__all__: list[str] = []
