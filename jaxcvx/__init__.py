@@ -1,6 +1,6 @@
 """Certified, batched convex optimisation in JAX."""
 
-from jaxcvx import functions, methods, problems, steps
+from jaxcvx import functions, io, methods, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
@@ -24,6 +24,7 @@ __all__ = [
     "Method",
     "Solution",
     "Status",
+    "io",
     "problems",
     "solve",
     "steps",

@@ -1,0 +1,7 @@
+"""Readers for the usual files. Each takes plain, gzip, bzip2 or xz text."""
+
+from jaxcvx.io.libsvm import read_libsvm
+from jaxcvx.io.table import read_csv
+from jaxcvx.io.text import FileError, Limits
+
+__all__ = ["FileError", "Limits", "read_csv", "read_libsvm"]
