@@ -1,4 +1,4 @@
-"""The solutions of a linear system."""
+"""The solutions of linear equations or inequalities."""
 
 from __future__ import annotations
 
@@ -12,19 +12,49 @@ from jaxcvx.core import tree
 from jaxcvx.core.module import require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.affine_map import OfAffineMap
-from jaxcvx.functions.sets.set import SLACK, Set
+from jaxcvx.functions.sets.constraint import Constraint
+from jaxcvx.functions.sets.set import SLACK
 from jaxcvx.linear.krylov import conjugate_gradients
 
 MOST_FACTORED = 2**22
 """Up to this many entries A is factored once. Beyond, each projection runs conjugate gradients."""
 
 
-class Affine(OfAffineMap, Set):
+class _Rows(OfAffineMap, Constraint):
+    def residuals(self, x: Tree) -> jax.Array:
+        self.check_point(x)
+        return self.A.matvec(x) - self.b
+
+    def residual_sizes(self, x: Tree) -> jax.Array:
+        norms = self.A.squared_norms(1)
+        norms = self.A.norm_squared() if norms is None else norms
+        return tree.safe_sqrt(norms) * tree.scaled_norm(x) + abs(self.b)
+
+
+class Polyhedron(_Rows):
+    """Ax ≤ b. It has no cheap projection, so it takes a method for constraints.
+
+    >>> float(cx.Polyhedron([[1, 1], [-1, 0]], [2, 0])([1.0, 1.0]))
+    0.0
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        super().__init__(A, b)
+        with jax.ensure_compile_time_eval():
+            norms = self.A.squared_norms(1)
+        if norms is not None:
+            message = "a row of A is zero and its b is negative, so the set is empty."
+            require(lambda norms, b: (norms > 0) | (b >= 0), norms, self.b, message=message)
+
+
+class Affine(_Rows):
     """Ax = b. Rows may depend on each other, as long as they agree.
 
-    >>> cx.Affine([[1, 1]], [2]).project([3.0, 1.0]).round(6).tolist()
-    [2.0, 0.0]
+    >>> cx.Affine([[1, 1]], [2]).project([4.0, 0.0]).round(6).tolist()
+    [3.0, -1.0]
     """
+
+    equality = True
 
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__(A, b)
@@ -59,14 +89,8 @@ class Affine(OfAffineMap, Set):
     def project(self, x: Tree) -> Tree:
         # The second pass removes the rounding of the first, which is relative to the far point.
         for _ in range(2):
-            x = x - self._least_norm(self.A.matvec(x) - self.b)
+            x = x - self._least_norm(self.residuals(x))
         return x
-
-    def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
-        misfit, norms = abs(self.A.matvec(x) - self.b), self.A.squared_norms(1)
-        norms = self.A.norm_squared() if norms is None else norms
-        size = jnp.sqrt(norms) * tree.scaled_norm(x) + abs(self.b)
-        return tree.max_abs(misfit), tree.max_abs(tree.ratio(misfit, size))
 
     def conjugate(self, v: Tree) -> jax.Array:
         return jnp.where(self.dual_scale(v) == 1, jnp.vdot(v, self._least_norm(self.b)), jnp.inf)
