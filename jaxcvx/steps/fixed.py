@@ -45,6 +45,13 @@ class SquareSummable(StepRule):
         return self.a / (self.b + tree.number(at.k, at.x))
 
 
+class SquareSummableLength(SquareSummable):
+    """αₖ = a/((b + k)·‖g‖), so that step k has length a/(b + k)."""
+
+    def size(self, at: Iterate) -> jax.Array:
+        return tree.ratio(super().size(at), tree.norm(at.gradient))
+
+
 class Diminishing(Constant):
     """αₖ = a/√k: diminishing but not summable."""
 
