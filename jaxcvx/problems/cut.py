@@ -1,0 +1,183 @@
+"""The eigenvalue bound on the maximum cut."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+
+from jaxcvx.core import arrays, tree
+from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.module import complaint, require, static
+from jaxcvx.core.tree import Tree
+from jaxcvx.functions.oracle import Linearisation
+from jaxcvx.linear import as_operator
+from jaxcvx.linear.krylov import arbitrary_vector
+from jaxcvx.problems.eigenvalue import leading_eigenpairs, verified_ceiling
+from jaxcvx.problems.relaxation import as_matrix, tangent
+
+MOST_DENSE = 2000
+"""Up to this many vertices a bound is proved by a dense factorisation, beyond by a sparse one."""
+
+
+class MaxCut(Function):
+    """y ↦ n·λ_max(L/4 − Diag(y)) + Σyᵢ, where L is the graph's Laplacian.
+
+    Calling it gives a proved upper bound on that value, at the price of a few factorisations.
+    Methods step on `linearise`, which needs only products with L.
+    """
+
+    dtype: Any = static()
+    lanczos_steps: int = static()
+
+    convex = True
+
+    def __init__(self, weights: Any, lanczos_steps: int) -> None:
+        self.lanczos_steps = arrays.as_count(lanczos_steps, "lanczos_steps", least=2)
+        self.edges = None
+        if scipy.sparse.issparse(weights):
+            self.weights, matrix = as_operator(weights, "weights"), scipy.sparse.csr_array(weights)
+            if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+                raise ValueError(complaint(f"weights must be square, got shape {matrix.shape}."))
+            matrix = matrix.astype(self.weights.work_dtype)
+        else:
+            weights = weights.todense() if hasattr(weights, "todense") else weights
+            matrix = as_matrix(weights, "weights", square=True)
+            matrix = matrix if arrays.is_traced(matrix) else np.asarray(matrix)
+            pattern = matrix if arrays.is_traced(matrix) else scipy.sparse.csr_array(matrix)
+            self.weights = as_operator(pattern, "weights")
+        self.dtype = arrays.declared_dtype(weights)
+        require(
+            lambda skew, size: skew <= 64 * np.finfo(matrix.dtype).eps * size,
+            abs(matrix - matrix.T).max(),
+            abs(matrix).max(),
+            message="weights must be symmetric; if each edge is given once, pass W + W.T.",
+        )
+        self.degrees = arrays.on_device(matrix.sum(axis=1))
+        self.reach = arrays.on_device(abs(matrix).sum(axis=1))
+        if matrix.shape[0] > MOST_DENSE and not arrays.is_traced(matrix):
+            listed = scipy.sparse.coo_array(matrix)
+            self.edges = tuple(map(arrays.on_device, (listed.data, listed.row, listed.col)))
+
+    @property
+    def order(self) -> int:
+        return len(self.degrees)
+
+    trace = order
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.order,)
+
+    @property
+    def b(self) -> jax.Array:
+        return jnp.ones_like(self.degrees)
+
+    def matvec(self, y: jax.Array, V: jax.Array) -> jax.Array:
+        """(L/4 − Diag(y))·V, for a vector or a matrix of columns."""
+        return ((self.degrees / 4 - y) * V.T).T - self.weights.matvec(V) / 4
+
+    def eigenpairs(self, y: jax.Array, count: int, start: jax.Array | None = None) -> Any:
+        """Leading Ritz values and vectors of L/4 − Diag(y), and the first one's residual norm."""
+        fixed, y, start = lax.stop_gradient((self, y, start))
+        first = arbitrary_vector(y)
+        if start is not None:
+            # The part with no structure finds an eigenvector that the warm start misses.
+            first = tree.ratio(start, tree.norm(start)) + 1e-2 * first / tree.norm(first)
+        return leading_eigenpairs(lambda v: fixed.matvec(y, v), first, self.lanczos_steps, count)
+
+    def compress(self, P: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """PᵀLP/4, and for each vertex i the matrix Pᵀeᵢeᵢᵀ P."""
+        return P.T @ self.matvec(jnp.zeros_like(self.degrees), P), P[:, :, None] * P[:, None, :]
+
+    def primal_bound(self, V: jax.Array) -> jax.Array:
+        """A lower bound on the minimum: ⟨L/4, UUᵀ⟩, where U is V with rows of unit length."""
+        lengths = jnp.linalg.norm(V, axis=1, keepdims=True)
+        U = jnp.where(lengths > 0, tree.ratio(V, lengths), V.shape[1] ** -0.5)
+        value = jnp.vdot(U, self.matvec(jnp.zeros_like(self.degrees), U))
+        return value - (8 + V.shape[1]) * tree.eps(V) * jnp.sum(self.reach)
+
+    def _lanczos_cut(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The Rayleigh quotient of the Lanczos vector, its cut's slope, and its residual norm."""
+        self.check_point(y)
+        _, vectors, residual = self.eigenpairs(y, 1)
+        v = vectors[:, 0]
+        return jnp.vdot(v, self.matvec(y, v)), 1 - self.order * v * v, residual
+
+    def linearise(self, y: jax.Array) -> Linearisation:
+        """A true cut, with the Lanczos estimate of how far it lies below the function at y."""
+        quotient, slope, residual = self._lanczos_cut(y)
+        error = self.order * residual
+        return Linearisation(self.order * quotient + jnp.sum(y) + error, slope, error)
+
+    def value_and_subgradient(self, y: Tree) -> tuple[jax.Array, Tree]:
+        quotient, slope, _ = self._lanczos_cut(y)
+        return self.order * quotient + jnp.sum(y), slope
+
+    def __call__(self, y: Tree) -> jax.Array:
+        return self.evaluate(y).value
+
+    def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
+        quotient, slope, _ = self._lanczos_cut(x)
+        fixed, y, estimate = lax.stop_gradient((self, x, quotient))
+        margin = fixed._ceiling(y, estimate) - estimate
+        below = self.order * quotient + jnp.sum(x)
+        size = self.order * tree.max_abs(abs(x) + self.reach / 2)
+        return Evaluation(below + self.order * margin, slope, tangent(x, below, slope, size))
+
+    def _ceiling(self, y: jax.Array, estimate: jax.Array) -> jax.Array:
+        diagonal = self.degrees / 4 - y
+
+        def exceeds_spectrum(level: jax.Array) -> jax.Array:
+            if self.edges is None:
+                shifted = jnp.diag(level - diagonal) + self.weights.dense(y.dtype) / 4
+                return tree.all_finite(jnp.diag(jnp.linalg.cholesky(shifted)))
+            flag = jax.ShapeDtypeStruct((), bool)
+            return jax.pure_callback(
+                _is_definite, flag, level - diagonal, *self.edges, vmap_method="sequential"
+            )
+
+        # Rounding errors of a factorisation add up like a random walk over its n steps.
+        norm = tree.max_abs(abs(diagonal) + self.reach / 4)
+        rounding = 4 * self.order**0.5 * tree.eps(y) * norm
+        gershgorin = jnp.max(diagonal + self.reach / 4)
+        return verified_ceiling(exceeds_spectrum, estimate, rounding, gershgorin)
+
+
+def _is_definite(diagonal: Any, weights: Any, rows: Any, columns: Any) -> np.ndarray:
+    """Whether Diag(diagonal) + W/4 has an elimination with positive pivots on its diagonal."""
+    from scipy.sparse.linalg import splu
+
+    diagonal, weights, rows, columns = map(np.asarray, (diagonal, weights, rows, columns))
+    matrix = scipy.sparse.coo_array((weights / 4, (rows, columns)), shape=diagonal.shape * 2)
+    try:
+        factors = splu(
+            (matrix + scipy.sparse.diags_array(diagonal)).tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:  # a pivot is exactly 0
+        return np.asarray(False)
+    return np.asarray((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+
+
+def max_cut(weights: Any, *, lanczos_steps: int = 64) -> MaxCut:
+    """An upper bound on the heaviest cut of a graph, with one variable for each vertex.
+
+    The value at any point is a bound, and the minimum is that of the semidefinite relaxation.
+    `weights` is the symmetric adjacency matrix, dense or sparse; entries may be negative. Each
+    oracle call takes `lanczos_steps` products with it, and so underestimates the eigenvalue, but
+    `Solution.value` is proved by a Cholesky factorisation.
+
+    >>> triangle = [[0, 1, 1], [1, 0, 1], [1, 1, 0]]
+    >>> round(float(cx.problems.max_cut(triangle)([0, 0, 0])), 4)
+    2.25
+
+    Delorme and Poljak, Laplacian eigenvalues and the maximum cut problem, 1993.
+    """
+    return MaxCut(weights, lanczos_steps)
