@@ -1,6 +1,6 @@
 """Step-size rules and line searches, for the `step_size` of any method. k counts from 1."""
 
-from jaxcvx.steps.adaptive import DistanceOverGradients, Polyak
+from jaxcvx.steps.adaptive import DistanceOverGradients, Polyak, TargetLevel
 from jaxcvx.steps.backtracking import Backtracking
 from jaxcvx.steps.fixed import (
     Constant,
@@ -8,15 +8,26 @@ from jaxcvx.steps.fixed import (
     Diminishing,
     DiminishingLength,
     SquareSummable,
+    SquareSummableLength,
 )
+from jaxcvx.steps.searches.armijo import Armijo, BarzilaiBorwein
+from jaxcvx.steps.searches.goldstein import Goldstein
+from jaxcvx.steps.searches.wolfe import Exact, Wolfe
 
 __all__ = [
+    "Armijo",
     "Backtracking",
+    "BarzilaiBorwein",
     "Constant",
     "ConstantLength",
     "Diminishing",
     "DiminishingLength",
     "DistanceOverGradients",
+    "Exact",
+    "Goldstein",
     "Polyak",
     "SquareSummable",
+    "SquareSummableLength",
+    "TargetLevel",
+    "Wolfe",
 ]

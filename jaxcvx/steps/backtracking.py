@@ -23,6 +23,17 @@ class Search(NamedTuple):
     largest_value: jax.Array
 
 
+def first_step(f: Function, at: Iterate) -> jax.Array:
+    """The inverse of the curvature along the gradient, or where there is none a step as long as x."""
+    slope = tree.scaled_norm(at.gradient)
+    length = tree.eps(at.x) ** (1 / 3) * (1 + tree.norm(at.x))
+    probe = tree.move(at.x, -tree.ratio(length, slope), at.gradient)
+    curvature = tree.scaled_norm(tree.sub(f.subgradient(probe), at.gradient)) / length
+    usable = jnp.isfinite(curvature) & (curvature > 0)
+    unit = tree.ratio(1 + tree.norm(at.x), slope, 1)
+    return lax.stop_gradient(jnp.where(usable, tree.ratio(1, curvature), unit))
+
+
 class Backtracking(StepRule):
     """Accept t if f(x + d) ≤ f(x) + ⟨g, d⟩ + ‖d‖²/2t; else shrink it. After a success it grows.
 
@@ -40,14 +51,7 @@ class Backtracking(StepRule):
     def init(self, f: Function, at: Iterate) -> Any:
         if self.initial is not None:
             return Search(tree.number(self.initial, at.x), abs(at.value))
-        slope = tree.scaled_norm(at.gradient)
-        length = tree.eps(at.x) ** (1 / 3) * (1 + tree.norm(at.x))
-        probe = tree.move(at.x, -tree.ratio(length, slope), at.gradient)
-        curvature = tree.scaled_norm(tree.sub(f.subgradient(probe), at.gradient)) / length
-        usable = jnp.isfinite(curvature) & (curvature > 0)
-        unit = tree.ratio(1 + tree.norm(at.x), slope, 1)
-        first = jnp.where(usable, tree.ratio(1, curvature), unit)
-        return Search(lax.stop_gradient(first), abs(at.value))
+        return Search(first_step(f, at), abs(at.value))
 
     def upcoming(self, memory: Any) -> jax.Array | None:
         return memory.step_size

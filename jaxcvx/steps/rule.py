@@ -12,17 +12,25 @@ from jaxcvx.core.tree import Scalar, Tree
 
 
 class Iterate(NamedTuple):
-    """Where step k starts. `value` is the objective, and `constant` what was left out of it."""
+    """Where step k starts. `value` is the objective, and `constant` what was left out of it.
+
+    A method that does not follow the gradient gives its `direction`, scaled so that 1 is a good step.
+    """
 
     k: jax.Array
     x: Tree
     value: jax.Array
     gradient: Tree
     constant: Scalar
+    direction: Tree = None
 
 
 class Trial(NamedTuple):
-    """A step that was tried: the smooth part and its gradient before and after the `move`."""
+    """A step that was tried: the smooth part and its gradient before and after the `move`.
+
+    A method with a direction of its own gives `fall`, the decrease of the objective that the gradient
+    predicts, and says whether the move was `cut` short, so that a longer one should not be asked for.
+    """
 
     step_size: jax.Array
     move: Tree
@@ -30,6 +38,8 @@ class Trial(NamedTuple):
     gradient: Tree
     new_value: jax.Array
     new_gradient: Tree
+    fall: jax.Array | None = None
+    cut: Any = False
 
 
 class StepRule(Module):

@@ -1,3 +1,5 @@
 """Methods that use curvature or coordinates."""
 
-__all__: list[str] = []
+from jaxcvx.methods.curvature.lbfgs import LBFGS
+
+__all__ = ["LBFGS"]

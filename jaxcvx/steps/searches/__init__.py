@@ -1,3 +1,1 @@
-"""Line searches along a direction."""
-
-__all__: list[str] = []
+"""Line searches: step rules that judge each trial, and may ask for a shorter or a longer one."""

@@ -1,0 +1,91 @@
+"""The limited-memory BFGS method."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_count
+from jaxcvx.core.module import static
+from jaxcvx.duality.split import Parts
+from jaxcvx.methods.curvature.cell import only
+from jaxcvx.methods.curvature.descent import Arrival, DescentMethod, downhill, unit_scale
+from jaxcvx.steps.searches.wolfe import Wolfe
+
+
+class Pairs(NamedTuple):
+    """The last moves and changes of the gradient, as the rows of a ring.
+
+    R holds ⟨sᵢ, yⱼ⟩ where pair i is no younger than pair j. Its inverse gains and loses a pair in
+    one row and one column, so nothing is ever reordered. An empty slot is 0 in `inverse`.
+    """
+
+    S: jax.Array
+    Y: jax.Array
+    inverse: jax.Array
+    curvatures: jax.Array
+    scale: jax.Array
+    slot: jax.Array
+
+
+class LBFGS(DescentMethod):
+    """x ← x − t·H·∇f(x), where H is γ·I after BFGS updates by the last `memory` steps.
+
+    γ = ⟨s, y⟩/⟨y, y⟩ for the last move s and change y of the gradient. A step costs about
+    5·memory·n multiplications, and the rate is linear on a strongly convex function. With `Box` or
+    `L1` in the sum, H acts on the entries that are clear of their bounds and of 0, and the search
+    runs along the projection arc. The default search is `Wolfe()`. On a nonconvex function,
+    `converged` means a stationary point.
+
+    >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> cx.solve(rosenbrock, cx.LBFGS(), [-1.2, 1.0]).x.round(4).tolist()
+    [1.0, 1.0]
+
+    Bertsekas, Nonlinear Programming, §2.2 and §3.4; Byrd, Nocedal and Schnabel, Representations of
+    Quasi-Newton Matrices and Their Use in Limited Memory Methods (1994).
+    """
+
+    memory: int = static()
+
+    def __init__(self, step_size: Any = None, memory: int = 10) -> None:
+        super().__init__(step_size, Wolfe())
+        self.memory = as_count(memory, "memory")
+
+    def model(self, parts: Parts, at: Arrival) -> Pairs:
+        m, (x, *_) = self.memory, at.cell
+        rows, square = jnp.zeros((m, x.size), x.dtype), jnp.zeros((m, m), x.dtype)
+        return Pairs(rows, rows, square, square[0], unit_scale(x, at.cell.steepest()), jnp.int32(0))
+
+    def turn(self, parts: Parts, model: Pairs, at: Arrival) -> tuple[jax.Array, Pairs]:
+        # Entries that did not move say nothing of the curvature among those that did.
+        y = at.y if at.cell.lower is None else jnp.where(at.s == 0, 0, at.y)
+        pairs = _remember(model, at.s, y)
+        S, Y, inverse, curvatures, scale, _ = pairs
+        free = at.cell.free(scale)
+        gradient = only(free, at.cell.gradient)
+
+        # The two loops of the usual recursion, each as one triangular product.
+        alpha = inverse @ (S @ gradient)
+        r = scale * (gradient - alpha @ Y)
+        scaled = r + ((curvatures * alpha - Y @ r) @ inverse) @ S
+
+        direction, sound = downhill(-only(free, scaled, scale * at.cell.gradient), at.cell, scale)
+        return direction, pairs._replace(inverse=jnp.where(sound, inverse, 0))
+
+
+def _remember(pairs: Pairs, s: jax.Array, y: jax.Array) -> Pairs:
+    """Put a pair in the place of the oldest, unless it shows no positive curvature."""
+    curvature, slot = jnp.vdot(s, y), pairs.slot
+    scale = tree.ratio(curvature, jnp.vdot(y, y))
+    usable = (curvature > jnp.finfo(s.dtype).tiny ** 0.8) & (scale > 0) & (scale < jnp.inf)
+    S = pairs.S.at[slot].set(jnp.where(usable, s, pairs.S[slot]))
+    Y = pairs.Y.at[slot].set(jnp.where(usable, y, pairs.Y[slot]))
+
+    here = jnp.arange(len(S), dtype=slot.dtype) == slot
+    kept = jnp.where(here[:, None] | here, 0, pairs.inverse)
+    column = tree.ratio(jnp.where(here, 1, -kept @ (S @ y)), curvature)
+    new = jnp.where(here, column[:, None], kept), jnp.where(here, curvature, pairs.curvatures), scale
+    return Pairs(S, Y, *tree.where(usable, (*new, (slot + 1) % len(S)), tuple(pairs[2:])))
