@@ -11,6 +11,7 @@ from jaxcvx.core.arrays import is_traced
 from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import Solution
+from jaxcvx.engine import plans
 from jaxcvx.engine.call import Call, warn_unless_converged
 from jaxcvx.engine.progress import Progress
 from jaxcvx.engine.runner import Pace, is_eager
@@ -44,10 +45,10 @@ def solve(
     """
     call = Call.of(problem, method, x0)
     limits = call.limits(tol, max_steps, history)
-    if progress and is_eager() and not is_traced((call, limits)):
-        solution = _run_with_bar(call, limits)
-    else:
-        solution = _run(call, limits)
+    eager = is_eager() and not is_traced((call, limits))
+    solution = plans.solve(call, limits) if eager else None
+    if solution is None:
+        solution = _run_with_bar(call, limits) if progress and eager else _run(call, limits)
     warn_unless_converged(solution, limits)
     return solution
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcvx.core import arrays
 from jaxcvx.core.module import modules
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import runner
+from jaxcvx.engine import plans, runner
 from jaxcvx.engine.call import warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
 from jaxcvx.engine.progress import Progress
@@ -57,14 +57,17 @@ def sweep(
     scorer = None if score is None else axes.trace(score, family.template.x0)
     budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
 
-    family = _in_gram_form(family)
     if runner.is_eager() and not arrays.is_traced((family, limits)):
-        chunk = runner.chunk_size(family, limits, budget)
         with Progress(progress, axes.size, "lanes") as bar:
-            results = runner.Results(axes.size, bar)
-            runner.run_eagerly(family, limits, chunk, results, np.arange(axes.size), progress)
+            results, chunk = runner.Results(axes.size, bar), min(axes.size, 64)
+            lanes = plans.run(family, limits, results, np.arange(axes.size), budget)
+            if len(lanes):
+                family = _in_gram_form(family)
+                chunk = runner.chunk_size(family, limits, budget)
+                runner.run_eagerly(family, limits, chunk, results, lanes, progress)
         flat = results.gathered()
     else:
+        family = _in_gram_form(family)
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget)
         flat = runner.run_traced(family, limits, chunk)
 

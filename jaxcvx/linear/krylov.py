@@ -72,7 +72,7 @@ def conjugate_gradients(
 
     def unfinished(carry: Any) -> jax.Array:
         *_, size, count = carry
-        return (size > tol**2 * first) & (count < max_steps)
+        return (size > tol**2 * first) & (count < jnp.asarray(max_steps, jnp.int32))
 
     def step(carry: Any) -> Any:
         x, residual, direction, size, count = carry

@@ -47,5 +47,7 @@ class MethodCase:
 
 
 def collect(name):
-    modules = (importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__))
+    modules = (
+        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
+    )
     return [case for module in modules for case in getattr(module, name, [])]
