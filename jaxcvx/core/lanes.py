@@ -37,6 +37,17 @@ def any_lane(flag: jax.Array) -> jax.Array:
     return count_lanes(flag) > 0
 
 
+@custom_vmap
+def differs_by_lane(flag: jax.Array) -> jax.Array:
+    """Whether an enclosing `vmap` batches `flag`: a constant, which the compiler folds."""
+    return jnp.asarray(False)
+
+
+@differs_by_lane.def_vmap
+def _is_batched(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return jnp.asarray(True) if batched[0] else differs_by_lane(flag), False
+
+
 def varying_leaves(tree: Tree) -> tuple[bool, ...]:
     """Inside `vmap`: which leaves differ between the lanes."""
     leaves = jax.tree.leaves(tree)

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxcvx.core import stopping, tree
 from jaxcvx.core.function import Function
-from jaxcvx.core.lanes import any_lane, count_lanes
+from jaxcvx.core.lanes import any_lane, count_lanes, differs_by_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, is_valid, static
 from jaxcvx.core.solution import RUNNING, History, Solution, Status
@@ -156,7 +156,9 @@ def _take_steps(problem: Function, method: Method, limits: Limits, carry: Carry)
         if keeps_best:
             best = tree.where(carry.running & (state.value < best[1]), (state.x, state.value), best)
         new = state, steps + (state.accepted.astype(jnp.int32) if searches else 1), best
-        return tree.where(steps < limit, new, old) if searches else new
+        # Where all lanes count alike `guarded` has made this test, and a select would copy the state.
+        due = (steps < limit) | ~differs_by_lane(steps < limit)
+        return tree.where(due, new, old) if searches else new
 
     def guarded(old: Any, _: None) -> tuple[Any, None]:
         return lax.cond(any_lane(old[1] < limit), step, lambda same: same, old), None
@@ -197,6 +199,9 @@ def _check(
     done = stopping.meets(now, tol) & limits.testing
     newer = (carry.checks == 0) | done | ((failure == RUNNING) & _no_worse(now, before, tol))
     best_x, best, dual = tree.where(newer, (x, now, report.dual), (old.x, before, old.dual))
+    if not method.descends:
+        # Its best point seldom falls on a check, and its multipliers are averages that improve.
+        dual = tree.where(failure == RUNNING, report.dual, dual)
     best = best._replace(lower_bound=jnp.where(failure == RUNNING, bound, old.at.lower_bound))
 
     watch = carry.watch.update(state.x, now, carry.checks, limits.block(method))
@@ -273,7 +278,8 @@ def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> S
         record = record.replace(at=again._replace(lower_bound=record.at.lower_bound))
     if history is not None:
         last = -(-record.steps // limits.stride)
-        history = jax.tree.map(lambda h: h[jnp.minimum(jnp.arange(len(h)), last)], history)
+        entries = jnp.arange(len(history.value), dtype=jnp.int32)
+        history = jax.tree.map(lambda h: h[jnp.minimum(entries, last)], history)
     return solution_of(record, carry.judge.constant(problem), history)
 
 

@@ -26,6 +26,8 @@ class Report(NamedTuple):
     - `dual`: multipliers, passed on to `Solution.dual`.
     - `status`: a `Status` to stop with, or a negative number to go on. The loop alone decides
       `CONVERGED`.
+    - `violation`: replaces the relative violation, for a method that can weigh each constraint by
+      its multiplier.
     """
 
     x: Tree = None
@@ -35,6 +37,7 @@ class Report(NamedTuple):
     residual: jax.Array | None = None
     dual: Tree = None
     status: jax.Array | None = None
+    violation: jax.Array | None = None
 
 
 def _from_any_point(init: Callable[..., Any]) -> Callable[..., Any]:

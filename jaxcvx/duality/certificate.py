@@ -113,7 +113,10 @@ class Certifier(Module):
 
     def _measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
         f, g, constraints = Sides.of(problem)
-        provable = f.convex and g.convex and not constraints
+        # At a kink one subgradient gives a bound that never closes. It must not hold up a method
+        # that measures optimality with its own multipliers.
+        closes = f.smooth or report.residual is None or report.hint is not None
+        provable = f.convex and g.convex and not constraints and closes
         dual = provable and g.supports("conjugate")
         at = f.evaluate(x, g.unpenalised(x) if dual else None, report.hint)
         penalty = g.cost(x)
@@ -137,6 +140,7 @@ class Certifier(Module):
         else:
             residual = self._residual(f, g, x, at)
         violation, relative = sum_of([g, *constraints]).violation(x)
+        relative = relative if report.violation is None else report.violation
         drop = abs(self.origin_value - at.value)
         return Measurement(
             value=at.value + penalty,

@@ -92,6 +92,10 @@ class IncrementalMethod(Method):
         """An estimate of the finite sum's gradient, and the new carry."""
         raise NotImplementedError
 
+    def settle(self, problem: Function, x: Tree, draw: Draw) -> Tree:
+        """x after the step on a batch, and before the prox."""
+        return x
+
     def end(self, carry: Any) -> Any:
         """The table to keep after the pass."""
         return ()
@@ -144,11 +148,10 @@ class IncrementalMethod(Method):
         def update(carried: Any, indices: Any) -> Any:
             (x, carry), (index, following) = carried, indices
             rows = terms.batch(jnp.minimum(index, count - 1))
-            direction, carry = self.estimate(
-                x, carry, Draw(rows, index, following, count, len(order)), alpha
-            )
-            direction = tree.add(direction, rest.subgradient(x))
-            return (g.prox(tree.move(x, -alpha, direction), alpha), carry), None
+            draw = Draw(rows, index, following, count, len(order))
+            direction, carry = self.estimate(x, carry, draw, alpha)
+            moved = tree.move(x, -alpha, tree.add(direction, rest.subgradient(x)))
+            return (g.prox(self.settle(problem, moved, draw), alpha), carry), None
 
         first = state.x, self.begin(terms, state, order[0])
         (x, carry), _ = lax.scan(update, first, (order, jnp.roll(order, -1, axis=0)))
