@@ -1,3 +1,6 @@
 """Methods that build outer or inner polyhedral models."""
 
-__all__: list[str] = []
+from jaxcvx.methods.polyhedral.bundle import Bundle
+from jaxcvx.methods.polyhedral.frank_wolfe import FrankWolfe
+
+__all__ = ["Bundle", "FrankWolfe"]

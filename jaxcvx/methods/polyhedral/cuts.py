@@ -1,0 +1,109 @@
+"""Outer models: what an oracle's answers say about a function, and whether they agree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.function import Function, Minorant
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Tree
+from jaxcvx.functions.oracle import linearise
+from jaxcvx.functions.rules.sum import as_sum
+
+MOST_REMEMBERED = 2**17
+"""The entries of earlier points that are kept to test new cuts against."""
+
+
+class Cut(NamedTuple):
+    """f(u) ≥ offset + ⟨slope, u⟩. `size` sets its rounding error, and `primal` is what gave it."""
+
+    slope: jax.Array
+    offset: jax.Array
+    size: jax.Array
+    primal: Any = ()
+
+    def minorant(self, x: Tree) -> Minorant:
+        slope = tree.ravel(x)[1](self.slope)
+        return Minorant(slope, lambda s: jnp.where(s == 1, self.offset, -jnp.inf), self.size)
+
+
+class Reply(NamedTuple):
+    """One call of the oracle, with a leading axis over the models: low ≤ f(x) ≤ high."""
+
+    cut: Cut
+    low: jax.Array
+    value: jax.Array
+    high: jax.Array
+
+    @property
+    def finite(self) -> jax.Array:
+        return tree.all_finite((self.cut.slope, self.cut.offset))
+
+    @property
+    def slope(self) -> jax.Array:
+        return jnp.sum(self.cut.slope, axis=0)
+
+
+def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
+    """Call each model's terms at x. A Lagrangian term is asked through `relaxed`."""
+    replies, points = [], []
+    for number, model in enumerate(models):
+        answers = []
+        for term in as_sum(model).terms:
+            if hasattr(term, "relaxed"):
+                found = term.relaxed(x)
+                value, slope, error = found.value, found.slope, getattr(found, "error", None)
+                answers.append((tree.flat(slope), value, value, value + (0 if error is None else error)))
+                points += [(number, found.point)] if primal else []
+            else:
+                value, slope, error = linearise(term, x)
+                answers.append((tree.flat(slope), value - error, value, value + error))
+        replies.append(tree.total(answers))
+    slopes, low, value, high = (jnp.stack(column) for column in zip(*replies, strict=True))
+    u = tree.flat(x)
+
+    def in_its_model(number: int, point: Tree) -> Tree:
+        def stacked(leaf: jax.Array) -> jax.Array:
+            return jnp.zeros((len(models), *leaf.shape), u.dtype).at[number].set(leaf.astype(u.dtype))
+
+        return jax.tree.map(stacked, point)
+
+    size = abs(value) + abs(slopes) @ abs(u)
+    cut = Cut(slopes, low - slopes @ u, size, tuple(in_its_model(*pair) for pair in points))
+    return Reply(cut, low, value, high)
+
+
+class Witnesses(Module):
+    """The latest points, with the most that each model's function can be there."""
+
+    points: jax.Array
+    values: jax.Array
+    sizes: jax.Array
+
+    @staticmethod
+    def of(u: jax.Array, reply: Reply, most: int) -> Witnesses:
+        count = max(1, min(most, MOST_REMEMBERED // len(u)))
+        entries = u, reply.high, reply.cut.size
+        return Witnesses(*(jnp.broadcast_to(e, (count, len(e))) for e in entries))
+
+    def joined(self, u: jax.Array, reply: Reply, count: jax.Array) -> Witnesses:
+        slot = count % len(self.points)
+        high = jnp.where(reply.finite, reply.high, jnp.inf)
+        new = Witnesses(u, high, reply.cut.size)
+        return jax.tree.map(lambda stack, entry: stack.at[slot].set(entry), self, new)
+
+    def refute(self, cut: Cut, scale: jax.Array) -> jax.Array:
+        """Whether a new cut passes above one of them."""
+        heights = cut.offset + self.points @ cut.slope.T
+        sizes = self.sizes + cut.size + abs(self.points) @ abs(cut.slope).T
+        return lies_above(heights, self.values, sizes + scale)
+
+
+def lies_above(heights: jax.Array, values: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Whether a cut exceeds a known value by more than the oracle's own sums can have rounded."""
+    return jnp.any(heights - values > tree.eps(heights) ** (2 / 3) * sizes)

@@ -1,0 +1,90 @@
+"""The scales of a black-box function, and the residual that is measured against them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.function import Function
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Tree
+from jaxcvx.methods.polyhedral.cuts import Cut
+
+FIRST_DECREASE = 0.05
+"""The first step aims to lower the objective by this share of its size."""
+NEAR_ZERO = 1e-3
+"""An optimum below this share of its distance from f(0) is judged against that distance."""
+
+
+class Gauge(Module):
+    """The value and the norm of the slope at the start and at the origin, and a first step size."""
+
+    start: jax.Array
+    first_value: jax.Array
+    first_slope: jax.Array
+    origin_value: jax.Array
+    origin_slope: jax.Array
+    first_step: jax.Array
+
+    @staticmethod
+    def of(u: jax.Array, value: Any, slope: Any, origin_value: Any, origin_slope: Any) -> Gauge:
+        steep, origin_steep = tree.scaled_norm(slope), tree.scaled_norm(origin_slope)
+        known = jnp.isfinite(origin_value + origin_steep)
+        origin = tree.where(known, (origin_value, origin_steep), (value, 0 * steep))
+        length = FIRST_DECREASE * tree.ratio(abs(value), steep)
+        size = tree.scaled_norm(u)
+        length = jnp.where(length > 0, length, FIRST_DECREASE * jnp.where(size > 0, size, 1))
+        return Gauge(u, value, steep, *origin, tree.ratio(length, steep, 1))
+
+    def length(self, u: jax.Array) -> jax.Array:
+        """How far from u it makes sense to look."""
+        travelled = jnp.maximum(tree.scaled_norm(u), tree.scaled_norm(u - self.start))
+        return jnp.maximum(travelled, self.first_step * self.first_slope)
+
+    def longest_step(self, u: jax.Array, steepness: jax.Array) -> jax.Array:
+        """Beyond this t, the rounding of t times a mean of slopes is no longer small beside x."""
+        return tree.ratio(1e-3 / tree.eps(u) * self.length(u), steepness, self.first_step)
+
+    def bottomless(self, value: jax.Array) -> jax.Array:
+        """Whether the objective has fallen so far that all of its first numbers are rounding."""
+        size = abs(self.first_value) + self.first_slope * self.length(self.start)
+        return (size > 0) & (value < -size / tree.eps(value) ** 1.5)
+
+    def residual(
+        self,
+        g: Function,
+        x: Tree,
+        value: jax.Array,
+        cut: Cut,
+        steepness: jax.Array,
+        t: jax.Array,
+        exact: bool = False,
+    ) -> jax.Array:
+        """How much lower the objective can be within ‖x‖ of x, relative to its value.
+
+        `cut` lies below f, whose value at x is `value`; `steepness` is the mean norm of the slopes
+        that it was made of. With a subgradient of g it makes a cut of the objective, of slope s and
+        ε below it at x, and the answer is (ε + ‖s‖·‖x‖)/|f + g|. The slopes must also have
+        cancelled: to the root of the tolerance, or to rounding if f is `exact`ly polyhedral.
+        """
+        (u, restore), eps = tree.ravel(x), tree.eps(x)
+        floor = jnp.maximum(self.origin_slope, eps**0.5 * self.first_slope)
+        z = u - t * cut.slope
+        near = tree.flat(g.prox(restore(z), t))
+        slope = cut.slope + (z - near) / t
+        error = value - cut.offset - cut.slope @ u
+        error += g.cost(x) - g.cost(restore(near)) - (z - near) @ (u - near) / t
+
+        norm = tree.scaled_norm(slope)
+        norm = jnp.maximum(norm - 8 * eps * (steepness + tree.scaled_norm(z - near) / t), 0)
+        radius = jnp.maximum(tree.scaled_norm(u), t * norm)
+        gap = jnp.maximum(abs(error) - 8 * eps * (cut.size + abs(value)), 0) + norm * radius
+        total = value + g.cost(x)
+        scale = jnp.maximum(abs(total), NEAR_ZERO * abs(self.origin_value - total))
+        scale = jnp.maximum(scale, eps**0.5 * abs(self.first_value - total))
+        tilt = tree.ratio(norm, jnp.maximum(steepness, floor), norm > 0)
+        tilt = jnp.where(tilt > 64 * eps, 1, 0) if exact else tilt**2
+        return jnp.maximum(jnp.where(gap == 0, 0, tree.ratio(gap, scale, jnp.inf)), tilt)

@@ -1,0 +1,53 @@
+"""Serious and null steps, and the proximal weight that follows them."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.module import Module
+
+GOOD = 0.5
+"""A step that gains this share of the prediction shows that the model can be trusted further."""
+RUN = 3
+"""After more steps of one kind in a row, t changes."""
+MOST_CHANGE = 10
+
+
+class Proximity(Module):
+    """Kiwiel's rule (Proximity Control in Bundle Methods, 1990), in terms of t = 1/weight.
+
+    `run` counts serious steps upwards and null steps downwards since t last changed. `variation`
+    estimates how much f changes around the centre.
+    """
+
+    run: jax.Array
+    variation: jax.Array
+
+    @staticmethod
+    def start(like: jax.Array) -> Proximity:
+        return Proximity(jnp.int32(0), tree.number(jnp.inf, like))
+
+    def update(
+        self,
+        t: jax.Array,
+        serious: jax.Array,
+        predicted: jax.Array,
+        decrease: jax.Array,
+        cut_error: jax.Array,
+        noise: jax.Array,
+    ) -> tuple[jax.Array, Proximity]:
+        """The next t. `cut_error` is how far the new cut passes below the centre."""
+        share = tree.ratio(decrease, predicted)
+        # The minimum of the parabola with the predicted slope and the value that was found.
+        fitted = t / jnp.clip(2 * (1 - share), 1 / MOST_CHANGE, MOST_CHANGE)
+        longer = jnp.where((share >= GOOD) & (self.run > 0), fitted, jnp.where(self.run > RUN, 2 * t, t))
+        useless = (cut_error > 10 * predicted) & (self.run < -RUN)
+        new = jnp.where(serious, longer, jnp.where(useless, fitted, t))
+        # A prediction that is lost in rounding tests nothing; a point with no value went too far.
+        new = jnp.where(predicted <= noise, MOST_CHANGE * t, new)
+        new = jnp.where(decrease == -jnp.inf, t / MOST_CHANGE, new)
+        sign = jnp.where(serious, jnp.int32(1), -1)
+        run = jnp.where((new == t) & (self.run * sign > 0), self.run + sign, sign)
+        return new, Proximity(run, self.variation)
