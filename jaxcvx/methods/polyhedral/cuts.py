@@ -58,7 +58,9 @@ def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
             if hasattr(term, "relaxed"):
                 found = term.relaxed(x)
                 value, slope, error = found.value, found.slope, getattr(found, "error", None)
-                answers.append((tree.flat(slope), value, value, value + (0 if error is None else error)))
+                answers.append(
+                    (tree.flat(slope), value, value, value + (0 if error is None else error))
+                )
                 points += [(number, found.point)] if primal else []
             else:
                 value, slope, error = linearise(term, x)
@@ -69,7 +71,9 @@ def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
 
     def in_its_model(number: int, point: Tree) -> Tree:
         def stacked(leaf: jax.Array) -> jax.Array:
-            return jnp.zeros((len(models), *leaf.shape), u.dtype).at[number].set(leaf.astype(u.dtype))
+            return (
+                jnp.zeros((len(models), *leaf.shape), u.dtype).at[number].set(leaf.astype(u.dtype))
+            )
 
         return jax.tree.map(stacked, point)
 

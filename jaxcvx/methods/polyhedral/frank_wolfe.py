@@ -142,7 +142,9 @@ class FrankWolfe(Method):
 
         trials: Any = 1
         if not isinstance(self.step_size, str):
-            alpha, memory = self.step_size.propose(memory, Iterate(state.k, state.x, *here, constant))
+            alpha, memory = self.step_size.propose(
+                memory, Iterate(state.k, state.x, *here, constant)
+            )
             alpha = jnp.minimum(alpha, limit)
             found = slope_at(alpha)[1]
         elif self.step_size == "short":
@@ -163,7 +165,9 @@ class FrankWolfe(Method):
         minorant = f.evaluate(state.x).minorant
         vertex = C.lmo(minorant.slope)
         gap = tree.dot(minorant.slope, tree.sub(state.x, vertex))
-        spread = gap + tree.dot(minorant.slope, tree.sub(C.lmo(tree.scale(-1, minorant.slope)), state.x))
+        spread = gap + tree.dot(
+            minorant.slope, tree.sub(C.lmo(tree.scale(-1, minorant.slope)), state.x)
+        )
         residual = tree.ratio(abs(gap), jnp.maximum(spread, abs(state.value)))
         return Report(lower_bound=inner.bound_at_vertex(minorant, vertex), residual=residual)
 

@@ -85,6 +85,6 @@ class Gauge(Module):
         total = value + g.cost(x)
         scale = jnp.maximum(abs(total), NEAR_ZERO * abs(self.origin_value - total))
         scale = jnp.maximum(scale, eps**0.5 * abs(self.first_value - total))
-        tilt = tree.ratio(norm, jnp.maximum(steepness, floor), norm > 0)
-        tilt = jnp.where(tilt > 64 * eps, 1, 0) if exact else tilt**2
+        tilt = tree.ratio(norm, jnp.maximum(steepness, floor), jnp.sign(norm))
+        tilt = jnp.where(tilt > 64 * eps, 1, 0 * tilt) if exact else tilt**2
         return jnp.maximum(jnp.where(gap == 0, 0, tree.ratio(gap, scale, jnp.inf)), tilt)

@@ -28,7 +28,9 @@ class Hull(Module):
     @staticmethod
     def of(point: Tree, capacity: int, dtype: Any) -> Hull:
         first = jnp.arange(capacity) == 0
-        points = jax.tree.map(lambda u: jnp.zeros((capacity, *u.shape), u.dtype).at[0].set(u), point)
+        points = jax.tree.map(
+            lambda u: jnp.zeros((capacity, *u.shape), u.dtype).at[0].set(u), point
+        )
         return Hull(points, first.astype(dtype), jnp.where(first, 0, jnp.int32(EMPTY)))
 
     @property

@@ -41,7 +41,9 @@ class Exact(NamedTuple):
 
     @staticmethod
     def of(g: Function, restore: Callable[[jax.Array], Any]) -> Exact:
-        return Exact(lambda z, t: tree.flat(g.prox(restore(z), t)), g.separable, isinstance(g, Zero))
+        return Exact(
+            lambda z, t: tree.flat(g.prox(restore(z), t)), g.separable, isinstance(g, Zero)
+        )
 
     def curvature(self, rows: jax.Array, z: jax.Array, t: jax.Array) -> jax.Array:
         """rows·J·rowsᵀ, where J is the Jacobian of the prox at z."""
@@ -136,7 +138,7 @@ def solve_master(master: Master, weights: jax.Array, t: jax.Array, wanted: Any =
             return turn @ (x - moved) - gain, moved
 
         if exact.absent:
-            s = jnp.clip(tree.ratio(gain, t * (turn @ turn), gain > 0), 0, 1)
+            s = jnp.clip(tree.ratio(gain, t * (turn @ turn), jnp.sign(gain)), 0, 1)
             s = jnp.where(s > 0.5, 1, s)
             moved = z - s * t * turn
         else:

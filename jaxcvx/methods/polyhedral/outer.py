@@ -82,7 +82,9 @@ class OuterMethod(Method):
     default_max_steps = 2000
     patience = 20
 
-    def __init__(self, capacity: int | None, *, partial: bool, separate: bool, primal: bool) -> None:
+    def __init__(
+        self, capacity: int | None, *, partial: bool, separate: bool, primal: bool
+    ) -> None:
         self.capacity = None if capacity is None else as_count(capacity, "capacity", least=2)
         self.partial, self.separate, self.primal = bool(partial), bool(separate), bool(primal)
 
@@ -150,11 +152,15 @@ class OuterMethod(Method):
         heights, value = cuts.offset + cuts.slope @ u, state.at_centre.low[:, None]
         if parts.f.convex:
             # An inexact oracle's value may lie below other cuts, which then know better.
-            value = jnp.maximum(value, jnp.max(jnp.where(live, heights, -jnp.inf), 1, keepdims=True))
+            value = jnp.maximum(
+                value, jnp.max(jnp.where(live, heights, -jnp.inf), 1, keepdims=True)
+            )
         # Without convexity a cut may pass above the centre; it is then put as far below.
         levels = jnp.where(live, -abs(value - heights), 0)
         rows, exact = cuts.slope.reshape(-1, len(u)), Exact.of(parts.g, restore)
-        return Master(Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact), value.sum()
+        return Master(
+            Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact
+        ), value.sum()
 
     def _try(
         self, parts: Parts, state: OuterState, u: jax.Array, reference: jax.Array

@@ -42,7 +42,9 @@ class Proximity(Module):
         share = tree.ratio(decrease, predicted)
         # The minimum of the parabola with the predicted slope and the value that was found.
         fitted = t / jnp.clip(2 * (1 - share), 1 / MOST_CHANGE, MOST_CHANGE)
-        longer = jnp.where((share >= GOOD) & (self.run > 0), fitted, jnp.where(self.run > RUN, 2 * t, t))
+        longer = jnp.where(
+            (share >= GOOD) & (self.run > 0), fitted, jnp.where(self.run > RUN, 2 * t, t)
+        )
         useless = (cut_error > 10 * predicted) & (self.run < -RUN)
         new = jnp.where(serious, longer, jnp.where(useless, fitted, t))
         # A prediction that is lost in rounding tests nothing; a point with no value went too far.

@@ -125,7 +125,9 @@ def improve_weights(
         )
 
     support, no = live & ((weights > 0) | signed), jnp.asarray(False)
-    face = _Face(jnp.zeros_like(weights), support, live, no, no | ~jnp.asarray(wanted), jnp.int32(0))
+    face = _Face(
+        jnp.zeros_like(weights), support, live, no, no | ~jnp.asarray(wanted), jnp.int32(0)
+    )
     return lax.while_loop(
         lambda face: any_lane(~face.done & (face.rounds < 3 * size + 10)), advance, face
     ).change
