@@ -1,8 +1,29 @@
 """Models of well-known problems, and Lagrangian duality as a tool."""
 
 from jaxcvx.problems.allocation import generalised_assignment
+from jaxcvx.problems.auction import Auction, assignment
+from jaxcvx.problems.branching import Branch, SearchTree, branch_and_bound
 from jaxcvx.problems.cut import max_cut
+from jaxcvx.problems.games import matrix_game
+from jaxcvx.problems.network import network_flow, network_flow_dual
 from jaxcvx.problems.one_tree import held_karp
 from jaxcvx.problems.ordering import linear_ordering
+from jaxcvx.problems.tour import travelling_salesman
+from jaxcvx.problems.traffic import traffic_equilibrium
 
-__all__ = ["generalised_assignment", "held_karp", "linear_ordering", "max_cut"]
+__all__ = [
+    "Auction",
+    "Branch",
+    "SearchTree",
+    "assignment",
+    "branch_and_bound",
+    "generalised_assignment",
+    "held_karp",
+    "linear_ordering",
+    "matrix_game",
+    "max_cut",
+    "network_flow",
+    "network_flow_dual",
+    "traffic_equilibrium",
+    "travelling_salesman",
+]

@@ -11,30 +11,26 @@ import scipy.sparse
 from jax import lax
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.function import Evaluation
 from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Tree
-from jaxcvx.functions.oracle import Linearisation
 from jaxcvx.linear import as_operator
 from jaxcvx.linear.krylov import arbitrary_vector
 from jaxcvx.problems.eigenvalue import leading_eigenpairs, verified_ceiling
-from jaxcvx.problems.relaxation import as_matrix, tangent
+from jaxcvx.problems.relaxation import Relaxation, Relaxed, as_matrix
 
 MOST_DENSE = 2000
 """Up to this many vertices a bound is proved by a dense factorisation, beyond by a sparse one."""
 
 
-class MaxCut(Function):
+class MaxCut(Relaxation):
     """y ↦ n·λ_max(L/4 − Diag(y)) + Σyᵢ, where L is the graph's Laplacian.
 
     Calling it gives a proved upper bound on that value, at the price of a few factorisations.
-    Methods step on `linearise`, which needs only products with L.
+    Methods step on `relaxed`, which needs only products with L and reports its error.
     """
 
-    dtype: Any = static()
     lanczos_steps: int = static()
-
-    convex = True
 
     def __init__(self, weights: Any, lanczos_steps: int) -> None:
         self.lanczos_steps = arrays.as_count(lanczos_steps, "lanczos_steps", least=2)
@@ -86,6 +82,7 @@ class MaxCut(Function):
         fixed, y, start = lax.stop_gradient((self, y, start))
         first = arbitrary_vector(y)
         if start is not None:
+            start = start if start.ndim == 1 else jnp.sum(start, axis=1)
             # The part with no structure finds an eigenvector that the warm start misses.
             first = tree.ratio(start, tree.norm(start)) + 1e-2 * first / tree.norm(first)
         return leading_eigenpairs(lambda v: fixed.matvec(y, v), first, self.lanczos_steps, count)
@@ -101,33 +98,22 @@ class MaxCut(Function):
         value = jnp.vdot(U, self.matvec(jnp.zeros_like(self.degrees), U))
         return value - (8 + V.shape[1]) * tree.eps(V) * jnp.sum(self.reach)
 
-    def _lanczos_cut(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The Rayleigh quotient of the Lanczos vector, its cut's slope, and its residual norm."""
-        self.check_point(y)
-        _, vectors, residual = self.eigenpairs(y, 1)
-        v = vectors[:, 0]
-        return jnp.vdot(v, self.matvec(y, v)), 1 - self.order * v * v, residual
-
-    def linearise(self, y: jax.Array) -> Linearisation:
-        """A true cut, with the Lanczos estimate of how far it lies below the function at y."""
-        quotient, slope, residual = self._lanczos_cut(y)
-        error = self.order * residual
-        return Linearisation(self.order * quotient + jnp.sum(y) + error, slope, error)
-
-    def value_and_subgradient(self, y: Tree) -> tuple[jax.Array, Tree]:
-        quotient, slope, _ = self._lanczos_cut(y)
-        return self.order * quotient + jnp.sum(y), slope
+    def minimise(self, x: jax.Array) -> Relaxed:
+        _, vectors, residual = self.eigenpairs(x, 1)
+        v, n = vectors[:, 0], self.order
+        value = n * jnp.vdot(v, self.matvec(x, v)) + jnp.sum(x)
+        size = n * tree.max_abs(abs(x) + self.reach / 2)
+        return Relaxed(value, 1 - n * v * v, None, size, n * residual)
 
     def __call__(self, y: Tree) -> jax.Array:
         return self.evaluate(y).value
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        quotient, slope, _ = self._lanczos_cut(x)
-        fixed, y, estimate = lax.stop_gradient((self, x, quotient))
+        below = super().evaluate(x)
+        fixed, y, value = lax.stop_gradient((self, x, below.value))
+        estimate = (value - jnp.sum(y)) / self.order
         margin = fixed._ceiling(y, estimate) - estimate
-        below = self.order * quotient + jnp.sum(x)
-        size = self.order * tree.max_abs(abs(x) + self.reach / 2)
-        return Evaluation(below + self.order * margin, slope, tangent(x, below, slope, size))
+        return below._replace(value=below.value + self.order * margin)
 
     def _ceiling(self, y: jax.Array, estimate: jax.Array) -> jax.Array:
         diagonal = self.degrees / 4 - y

@@ -21,6 +21,8 @@ class Relaxed(NamedTuple):
     point: Tree
     size: Scalar
     """The magnitude of the numbers that the value was summed from."""
+    error: jax.Array | None = None
+    """For an inexact subproblem: an estimate of how far the function lies above `value`."""
 
     @staticmethod
     def of(x: Tree, point: Tree, costs: Tree, residual: Tree) -> Relaxed:
@@ -58,14 +60,10 @@ class Relaxation(Function):
         return self.relaxed(x)[:2]
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        value, slope, _, size = self.relaxed(x)
-        return Evaluation(value, slope, tangent(x, value, slope, size))
-
-
-def tangent(x: Tree, value: jax.Array, slope: Tree, size: Scalar) -> Minorant:
-    """The cut through (x, value)."""
-    offset = value - tree.dot(slope, x)
-    return Minorant(slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), size)
+        value, slope, _, size, _ = self.relaxed(x)
+        offset = value - tree.dot(slope, x)
+        cut = Minorant(slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), size)
+        return Evaluation(value, slope, cut)
 
 
 def as_matrix(value: Any, name: str, *, least: int = 1, square: bool = False, **options: Any) -> Any:
