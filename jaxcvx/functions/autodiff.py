@@ -168,7 +168,7 @@ class _Rows(Module):
         return jax.tree.map(lambda u: jnp.sum(u, axis=0), slopes)
 
 
-def as_function(problem: Any) -> Function:
+def as_function(problem: Any, name: str = "problem") -> Function:
     """A `Function` as it is, and a bare callable as `Autodiff`."""
     if isinstance(problem, Function):
         return problem
@@ -176,5 +176,5 @@ def as_function(problem: Any) -> Function:
         got = (
             f"the class {problem.__name__}" if isinstance(problem, type) else type(problem).__name__
         )
-        raise TypeError(f"problem must be a cx.Function or a callable, got {got}.")
+        raise TypeError(f"{name} must be a cx.Function or a callable, got {got}.")
     return Autodiff(problem)

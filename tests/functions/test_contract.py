@@ -64,18 +64,24 @@ def test_convex_analysis_holds(case):
     if f.supports("prox"):
         assert supports_all((x - u) / STEP), "prox optimality"
     if "conjugate" in out:
-        assert np.all(out["conjugate"][:, None] + value[None] >= inner(x, u) - 1e-8), "Fenchel-Young"
+        assert np.all(out["conjugate"][:, None] + value[None] >= inner(x, u) - 1e-8), (
+            "Fenchel-Young"
+        )
         assert_allclose(out["at_subgradient"] + value, np.diag(inner(g, u)), atol=1e-7)
     if "at_residual" in out:
         # Moreau: x splits into the prox of f and the prox of its conjugate, and their envelopes add up.
         rest = x - u
-        envelopes = value + out["at_residual"] + np.diag(inner(rest, rest) + inner(u, u)) / (2 * STEP)
+        envelopes = (
+            value + out["at_residual"] + np.diag(inner(rest, rest) + inner(u, u)) / (2 * STEP)
+        )
         assert_allclose(envelopes, np.diag(inner(x, x)) / (2 * STEP), atol=1e-7)
     if "vertex" in out:
         assert_allclose(out["at_vertex"], 0)
         assert np.all(np.diag(inner(x, out["vertex"]))[:, None] <= inner(x, u) + 1e-8)
     if f.smooth and f.smoothness is not None:
-        change, move = (np.linalg.norm((a[1:] - a[:-1]).reshape(len(a) - 1, -1), axis=1) for a in (g, u))
+        change, move = (
+            np.linalg.norm((a[1:] - a[:-1]).reshape(len(a) - 1, -1), axis=1) for a in (g, u)
+        )
         assert np.all(change <= f.smoothness * move * (1 + 1e-8) + 1e-12)
     if f.floor is not None:
         assert np.all(value >= f.floor - 1e-12)
@@ -113,7 +119,9 @@ def test_no_derivative_is_nan_at_a_kink(case):
 @pytest.mark.parametrize("case", [c for c in CASES if c.pytrees], ids=lambda case: case.name)
 def test_a_pytree_is_the_vector_of_its_entries(case):
     f, x = case.make(1.3), points(case, 3)[1]
-    run = jax.jit(lambda x: (operations(f, x), operations(f, {"a": x[0], "b": (x[1:3], x[3:][None])})))
+    run = jax.jit(
+        lambda x: (operations(f, x), operations(f, {"a": x[0], "b": (x[1:3], x[3:][None])}))
+    )
     flat, split = run(x)
     for name in flat:
         got = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(split[name])])

@@ -93,3 +93,32 @@ class Hinge(MarginLoss):
 
     def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
         return z + self.y * jnp.clip(1 - self.y * z, 0, step_size)
+
+
+class SquaredHinge(MarginLoss):
+    """The weighted mean of max(0, 1 − m)².
+
+    >>> float(cx.SquaredHinge([[2], [1]], [1, -1])([1]))
+    2.0
+    """
+
+    smooth = True
+    max_curvature = 2.0
+    # Only where it curves; but that is the metric in which a dual point stays in its domain.
+    strictly_convex = True
+
+    def _shortfall(self, z: jax.Array) -> jax.Array:
+        return jnp.where(self.y * z >= 1, 0, 1 - self.y * z)
+
+    def row_value(self, z: jax.Array) -> jax.Array:
+        return self._shortfall(z) ** 2
+
+    def row_slope(self, z: jax.Array) -> jax.Array:
+        return -2 * self.y * self._shortfall(z)
+
+    def row_conjugate(self, slope: jax.Array) -> jax.Array:
+        p = -self.y * slope
+        return jnp.where(p >= 0, p * (p / 4 - 1), jnp.inf)
+
+    def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
+        return z - step_size / (1 + 2 * step_size) * self.row_slope(z)

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from jaxcvx.core.arrays import as_array
 from jaxcvx.functions.losses.loss import Loss
 
 
 class LeastSquares(Loss):
     """The weighted mean of ½(y − z)², with z = Xx.
+
+    For y of shape (rows, outputs) the squares of a row add up, and x has shape (features, outputs).
 
     >>> float(cx.LeastSquares([[1, 0], [0, 2]], [3, 4])([0, 0]))
     6.25
@@ -19,6 +24,15 @@ class LeastSquares(Loss):
     quadratic = True
     strictly_convex = True
     max_curvature = 1.0
+
+    def read_targets(self, y: Any) -> jax.Array:
+        if y.ndim != 2 or not y.shape[1]:
+            return super().read_targets(y)
+        return as_array(y, "y")
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return self.y.shape[1:]
 
     def row_value(self, z: jax.Array) -> jax.Array:
         return (z - self.y) ** 2 / 2

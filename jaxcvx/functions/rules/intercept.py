@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.rules.wrapper import Wrapper, inherited
+from jaxcvx.functions.rules.wrapper import Wrapper, inherited, start_inside
 
 
 def check_pair(x: Tree, name: str) -> None:
@@ -60,6 +60,9 @@ class OnCoefficients(Wrapper):
 
     def zeros(self, dtype: Any) -> None:
         return None
+
+    def interior(self, origin: Tree) -> Tree:
+        return start_inside(self.function, origin[0]), origin[1]
 
     def inner_point(self, x: Tree) -> Tree:
         check_pair(x, self.name)

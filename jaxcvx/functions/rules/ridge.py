@@ -20,6 +20,7 @@ class WithRidge(Wrapper):
 
     is_set = False
     linear = False
+    polyhedral = False
     lipschitz = None
     smoothness = None
     separable = inherited("separable")

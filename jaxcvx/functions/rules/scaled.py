@@ -12,7 +12,7 @@ from jaxcvx.core.arrays import as_array, as_number
 from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.rules.wrapper import Wrapper, inherited
+from jaxcvx.functions.rules.wrapper import Wrapper, inherited, start_inside
 
 
 def _times_factor(name: str) -> Any:
@@ -59,6 +59,9 @@ class Scaled(Wrapper):
 
     def _unscaled(self, v: Tree) -> Tree:
         return jax.tree.map(lambda u: tree.ratio(u, self.factor), v)
+
+    def interior(self, origin: Tree) -> Tree:
+        return start_inside(self.function, origin)
 
     def cost(self, x: Tree) -> jax.Array:
         return self.factor * self.function.cost(x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import as_function
 from jaxcvx.functions.rules.intercept import OnCoefficients
+from jaxcvx.functions.rules.wrapper import start_inside
 
 MOST_FREE = 32
 """Up to this many unpenalised entries, making a dual point feasible counts as cheap."""
@@ -59,50 +61,31 @@ class Constant(Module):
         self.value = as_array(value, "the constant", shape=(), dtype=default_dtype())
 
 
-def _all(name: str) -> Any:
+def every(name: str) -> Any:
+    """A declaration that holds if it does for all `terms`."""
     return property(lambda self: all(getattr(term, name) for term in self.terms))
 
 
-def _total(name: str) -> Any:
-    def add_up(self: Sum) -> Any:
+def total_of(name: str) -> Any:
+    """A constant that is the sum of those of the `terms`, if all are known."""
+
+    def add_up(self: Terms) -> Any:
         values = [getattr(term, name) for term in self.terms]
         return None if any(value is None for value in values) else sum(values)
 
     return property(add_up)
 
 
-class Sum(Function):
-    """f₁ + … + fₙ + constants. Made by `+`."""
+class Terms(Function):
+    """A function made from several functions of the same x."""
 
     terms: tuple[Function, ...]
-    constants: tuple[Constant, ...] = ()
 
-    convex = _all("convex")
-    smooth = _all("smooth")
-    quadratic = _all("quadratic")
-    linear = _all("linear")
-    separable = _all("separable")
-    is_set = _all("is_set")
-    smoothness = _total("smoothness")
-    lipschitz = _total("lipschitz")
+    convex = every("convex")
 
     @property
-    def constant(self) -> Scalar:
-        return sum(constant.value for constant in self.constants)
-
-    @property
-    def floor(self) -> Any:
-        floor = _total("floor").fget(self)
-        return None if floor is None else floor + self.constant
-
-    @property
-    def strong_convexity(self) -> Any:
-        known = [m for m in (term.strong_convexity for term in self.terms) if m is not None]
-        return sum(known) if known and self.convex else None
-
-    @property
-    def bounded(self) -> bool:
-        return any(term.bounded for term in self.terms)
+    def nonconvex(self) -> bool:
+        return any(term.nonconvex for term in self.terms)
 
     @property
     def intercept(self) -> bool:
@@ -117,6 +100,54 @@ class Sum(Function):
         # Sets and penalties follow the data: a float64 bound does not widen a float32 loss.
         costs = [term.dtype for term in self.terms if not term.is_set]
         return declared_dtype(*costs) or declared_dtype(*(term.dtype for term in self.terms))
+
+    def zeros(self, dtype: Any) -> Tree | None:
+        # A term that fixes the shape goes before one whose arrays merely broadcast to it.
+        terms = sorted(self.terms, key=lambda term: term.shape is None)
+        x = next((x for x in (term.zeros(dtype) for term in terms) if x is not None), None)
+        return None if x is None else self.interior(x)
+
+    def interior(self, origin: Tree) -> Tree:
+        return functools.reduce(lambda x, term: start_inside(term, x), self.terms, origin)
+
+    def check_point(self, x: Tree) -> None:
+        for term in self.terms:
+            term.check_point(x)
+
+    def hoisted(self, x: Tree) -> Function:
+        return self.replace(terms=tuple(term.hoisted(x) for term in self.terms))
+
+
+class Sum(Terms):
+    """f₁ + … + fₙ + constants. Made by `+`."""
+
+    constants: tuple[Constant, ...] = ()
+
+    smooth = every("smooth")
+    quadratic = every("quadratic")
+    linear = every("linear")
+    separable = every("separable")
+    is_set = every("is_set")
+    smoothness = total_of("smoothness")
+    lipschitz = total_of("lipschitz")
+
+    @property
+    def constant(self) -> Scalar:
+        return sum(constant.value for constant in self.constants)
+
+    @property
+    def floor(self) -> Any:
+        floor = total_of("floor").fget(self)
+        return None if floor is None else floor + self.constant
+
+    @property
+    def strong_convexity(self) -> Any:
+        known = [m for m in (term.strong_convexity for term in self.terms) if m is not None]
+        return sum(known) if known and self.convex else None
+
+    @property
+    def bounded(self) -> bool:
+        return any(term.bounded for term in self.terms)
 
     @property
     def name(self) -> str:
@@ -140,6 +171,17 @@ class Sum(Function):
 
     def lmo(self, direction: Tree) -> Tree:
         return self._merged("lmo").lmo(direction)
+
+    def dual_scale(self, v: Tree) -> Scalar:
+        return self._merged("conjugate").dual_scale(v)
+
+    def unpenalised(self, x: Tree) -> Tree | None:
+        merged, rest = merge_terms(self.terms)
+        return None if rest else merged.unpenalised(x)
+
+    def empty(self) -> Any:
+        merged, rest = merge_terms(self.terms)
+        return functools.reduce(operator.or_, (term.empty() for term in (merged, *rest)))
 
     def supports(self, operation: str) -> bool:
         merged, rest = merge_terms(self.terms)
@@ -170,18 +212,6 @@ class Sum(Function):
     def diagonal(self, x: Tree) -> Tree | None:
         return next((d for d in (term.diagonal(x) for term in self.terms) if d is not None), None)
 
-    def zeros(self, dtype: Any) -> Tree | None:
-        # A term that fixes the shape goes before one whose arrays merely broadcast to it.
-        terms = sorted(self.terms, key=lambda term: term.shape is None)
-        return next((x for x in (term.zeros(dtype) for term in terms) if x is not None), None)
-
-    def check_point(self, x: Tree) -> None:
-        for term in self.terms:
-            term.check_point(x)
-
-    def hoisted(self, x: Tree) -> Function:
-        return self.replace(terms=tuple(term.hoisted(x) for term in self.terms))
-
     def scaled(self, factor: Scalar) -> Function:
         constants = tuple(Constant(factor * c.value) for c in self.constants)
         return Sum(tuple(factor * term for term in self.terms), constants)
@@ -211,6 +241,11 @@ def add(left: Any, right: Any) -> Function:
             constants += as_sum(side).constants
         else:
             constants.append(Constant(side))
+    return Sum(aligned(terms), tuple(constants))
+
+
+def aligned(terms: Sequence[Function]) -> tuple[Function, ...]:
+    """The terms, made to agree about the intercept and checked to agree about the shape."""
     if any(term.intercept for term in terms):
         # A user's own function (intercept is None) is given the pair as it is.
         terms = [OnCoefficients(t) if t.intercept is False else t for t in terms]
@@ -218,10 +253,10 @@ def add(left: Any, right: Any) -> Function:
     for term in shaped:
         if term.shape != shaped[0].shape:
             raise ValueError(
-                f"Cannot add {shaped[0].name}, which needs x of shape {list(shaped[0].shape)}, "
+                f"Cannot combine {shaped[0].name}, which needs x of shape {list(shaped[0].shape)}, "
                 f"and {term.name}, which needs {list(term.shape)}."
             )
-    return Sum(tuple(terms), tuple(constants))
+    return tuple(terms)
 
 
 def merge_terms(terms: Sequence[Function]) -> tuple[Function, list[Function]]:

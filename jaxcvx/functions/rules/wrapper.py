@@ -5,12 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 from jaxcvx.core.function import Function
+from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Tree
 
 
 def inherited(name: str) -> Any:
     """A declaration that is the same as that of the wrapped function."""
     return property(lambda self: getattr(self.function, name))
+
+
+def start_inside(function: Function, origin: Tree) -> Tree:
+    """`origin`, or for a barrier, which is infinite there, the point that its `interior` gives."""
+    return function.interior(origin) if hasattr(function, "interior") else origin
 
 
 class Wrapper(Function):
@@ -32,6 +38,10 @@ class Wrapper(Function):
     dtype = inherited("dtype")
     name = inherited("name")
 
+    @property
+    def polyhedral(self) -> bool:
+        return getattr(self.function, "polyhedral", False)
+
     def supports(self, operation: str) -> bool:
         return super().supports(operation) and self.function.supports(operation)
 
@@ -50,3 +60,35 @@ class Wrapper(Function):
 
     def hoisted(self, x: Tree) -> Function:
         return self.replace(function=self.function.hoisted(self.inner_point(x)))
+
+
+class Derived(Function):
+    """A new convex function, made from the operation `needs` of a convex `function` of the same x."""
+
+    convex = True
+    needs = ""
+    intercept = inherited("intercept")
+    shape = inherited("shape")
+    dtype = inherited("dtype")
+
+    def __init__(self, function: Function) -> None:
+        if not isinstance(function, Function):
+            raise TypeError(complaint(f"needs a cx.Function, got {type(function).__name__}."))
+        if not function.supports(self.needs):
+            raise TypeError(complaint(f"{function.name} has no cheap {self.needs}."))
+        if not function.convex:
+            raise TypeError(complaint(f"{function.name} is not declared convex."))
+        self.function = function
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__}({self.function.name})"
+
+    def zeros(self, dtype: Any) -> Tree | None:
+        return self.function.zeros(dtype)
+
+    def check_point(self, x: Tree) -> None:
+        self.function.check_point(x)
+
+    def hoisted(self, x: Tree) -> Function:
+        return self.replace(function=self.function.hoisted(x))

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import tree
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.affine_map import OfAffineMap
 from jaxcvx.functions.sets.constraint import Constraint
+from jaxcvx.functions.sets.section import Section, is_box
 from jaxcvx.functions.sets.set import SLACK
 from jaxcvx.linear.krylov import conjugate_gradients
 
@@ -98,3 +100,8 @@ class Affine(_Rows):
     def dual_scale(self, v: Tree) -> Scalar:
         along_the_set = tree.norm(v - self._least_norm(self.A.matvec(v)))
         return tree.number(along_the_set <= SLACK * tree.eps(v) * tree.norm(v), v)
+
+    def merge(self, other: Function) -> Function | None:
+        if not is_box(other) or self.A.shape[0] != 1:
+            return None
+        return Section(other, self.A.dense(self.A.work_dtype)[0], self.b[0])  # type: ignore[arg-type]

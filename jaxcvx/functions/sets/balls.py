@@ -10,8 +10,12 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.penalties.entrywise import Entrywise
+from jaxcvx.functions.sets.box import NonNegative
+from jaxcvx.functions.sets.section import Section, is_box
 from jaxcvx.functions.sets.set import Set, excess
 
 
@@ -48,14 +52,16 @@ def _vertex(index: jax.Array, height: Scalar, like: jax.Array) -> jax.Array:
     )
 
 
-class _Ball(Set):
+class Ball(Set):
+    """A compact set whose size is `radius`."""
+
     bounded = True
 
     def __init__(self, radius: Scalar = 1.0) -> None:
         self.radius = as_number(radius, "radius")
 
 
-class Simplex(_Ball):
+class Simplex(Ball):
     """x ≥ 0 with Σxᵢ = radius.
 
     >>> cx.Simplex().project([1.0, 0.5, -1.0]).tolist()
@@ -75,8 +81,18 @@ class Simplex(_Ball):
         worst = jnp.maximum(abs(jnp.sum(v) - self.radius), -jnp.min(v))
         return worst, tree.ratio(worst, jnp.maximum(self.radius, jnp.sum(abs(v))))
 
+    def merge(self, other: Function) -> Function | None:
+        if isinstance(other, NonNegative):
+            return self
+        if not is_box(other):
+            return None
+        box: Any = other
+        lower, upper = jnp.maximum(box.lower, 0), jnp.minimum(box.upper, self.radius)
+        capped = Entrywise(lower=lower, upper=upper, bounded=True)
+        return Section(capped, jnp.ones((), lower.dtype), self.radius)
 
-class L1Ball(_Ball):
+
+class L1Ball(Ball):
     """‖x‖₁ ≤ radius.
 
     >>> cx.L1Ball(2.0).project([3.0, -2.0, 0.5]).tolist()
@@ -96,7 +112,7 @@ class L1Ball(_Ball):
         return excess(tree.sum_of(jnp.abs, x), self.radius)
 
 
-class L2Ball(_Ball):
+class L2Ball(Ball):
     """‖x‖₂ ≤ radius.
 
     >>> cx.L2Ball(5.0).project([6.0, 8.0]).tolist()

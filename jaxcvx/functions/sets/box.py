@@ -48,3 +48,15 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         super().__init__(0.0, np.inf)
+
+
+class LInfBall(Box):
+    """‖x‖∞ ≤ radius.
+
+    >>> cx.LInfBall(2.0).project([3.0, -1.0]).tolist()
+    [2.0, -1.0]
+    """
+
+    def __init__(self, radius: Any = 1.0) -> None:
+        radius = arrays.as_number(radius, "radius")
+        super().__init__(-radius, radius)

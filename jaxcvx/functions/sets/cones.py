@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.chain import isotonic
 from jaxcvx.functions.sets.set import SLACK, Set
 from jaxcvx.functions.spectral import check_matrix, map_eigenvalues
 
@@ -55,3 +56,23 @@ class PSDCone(Cone):
     def project(self, x: Tree) -> Tree:
         self.check_point(x)
         return map_eigenvalues(_positive_part, x, None)
+
+
+class MonotoneCone(Cone):
+    """x₀ ≤ x₁ ≤ …, or the reverse with `increasing=False`. Projecting is isotonic regression.
+
+    >>> cx.MonotoneCone().project([1.0, 3.0, 2.0]).tolist()
+    [1.0, 2.5, 2.5]
+    """
+
+    def __init__(self, *, increasing: bool = True) -> None:
+        self.increasing = bool(increasing)
+
+    def project(self, x: Tree) -> Tree:
+        v, restore = tree.ravel(x)
+        return restore(isotonic(v) if self.increasing else -isotonic(-v))
+
+    def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
+        rises = jnp.diff(tree.flat(x))
+        worst = jnp.max(-rises if self.increasing else rises, initial=0)
+        return worst, tree.ratio(worst, tree.max_abs(x))

@@ -60,7 +60,7 @@ class _Code(Module):
 
     def __call__(self, x: Tree) -> jax.Array:
         leaves = jax.tree.leaves(self.fn(x))
-        if not leaves or any(jnp.iscomplexobj(u) or jnp.result_type(u) == bool for u in leaves):
+        if not leaves or any(jnp.result_type(u).kind in "bc" for u in leaves):
             raise TypeError(
                 "h must return real numbers: write a ≤ b as a − b, not as a comparison."
             )

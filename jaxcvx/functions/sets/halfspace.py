@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import arrays, tree
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.sets.constraint import Constraint
+from jaxcvx.functions.sets.section import Section, is_box
 from jaxcvx.functions.sets.set import SLACK
 
 
@@ -65,6 +67,10 @@ class _OneRow(Constraint):
     def dual_scale(self, v: Tree) -> Scalar:
         rest = tree.move(v, -self._multiple(tree.dot(self.a, v)), self.a)
         return tree.number(tree.scaled_norm(rest) <= SLACK * tree.eps(v) * tree.scaled_norm(v), v)
+
+    def merge(self, other: Function) -> Function | None:
+        fits = is_box(other) and isinstance(self.a, jax.Array)
+        return Section(other, self.a, self.b, self.equality) if fits else None  # type: ignore[arg-type]
 
 
 class Halfspace(_OneRow):

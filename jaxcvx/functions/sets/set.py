@@ -25,6 +25,11 @@ class Set(Function):
     is_set = True
     floor = 0.0
 
+    @property
+    def bounded(self) -> bool:  # type: ignore[override]
+        """Only a compact set has a linear oracle for every direction."""
+        return self.supports("lmo")
+
     def __call__(self, x: Tree) -> jax.Array:
         return indicator(self.violation(x)[1])
 
@@ -43,7 +48,12 @@ class Set(Function):
         return super().supports("project" if operation == "prox" else operation)
 
     def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
-        """By default, the largest entry of the way to the projection."""
+        """By default, the largest entry of the way to the projection.
+
+        A set that has only a linear oracle cannot be tested, and every point passes.
+        """
+        if not self.supports("project") and self.supports("lmo"):
+            return super().violation(x)
         nearest = self.project(x)
         distance = tree.max_abs(tree.sub(x, nearest))
         size = jnp.maximum(tree.scaled_norm(x), tree.scaled_norm(nearest))

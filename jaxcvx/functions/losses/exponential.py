@@ -1,0 +1,154 @@
+"""Negative log-likelihoods of counts and of several classes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcvx.core import arrays, tree
+from jaxcvx.core.module import complaint, require
+from jaxcvx.functions.losses.loss import Loss
+from jaxcvx.functions.penalties.entropy import x_log_x
+from jaxcvx.functions.roots import omega_shares, wright_omega
+from jaxcvx.functions.sets.set import SLACK
+
+
+class Poisson(Loss):
+    """The weighted mean of exp(z) − yz, for counts or rates y ≥ 0.
+
+    >>> cx.Poisson([[1], [2]], [3, 0]).subgradient([0]).tolist()
+    [0.0]
+    """
+
+    smooth = True
+    strictly_convex = True
+
+    def read_targets(self, y: Any) -> jax.Array:
+        y = super().read_targets(y)
+        require(lambda y: y >= 0, y, message="y must be non-negative.")
+        return y
+
+    @property
+    def floor(self) -> Any:  # type: ignore[override]
+        own = arrays.cast(self, self.X.work_dtype)
+        return own.mean(own.y - x_log_x(own.y))
+
+    def weigh(self, rows: jax.Array) -> jax.Array:
+        # A row that is left out may overflow, and 0·∞ is NaN.
+        return super().weigh(
+            rows if self.weights is None else jnp.where(self.weights == 0, 0, rows)
+        )
+
+    def row_value(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(z) - self.y * z
+
+    def row_slope(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(z) - self.y
+
+    def row_conjugate(self, slope: jax.Array) -> jax.Array:
+        rate = slope + self.y
+        return jnp.where(rate >= 0, x_log_x(rate) - rate, jnp.inf)
+
+    def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
+        target, log_step = z + step_size * self.y, jnp.log(jnp.where(step_size == 0, 1, step_size))
+        omega = wright_omega(target + log_step)
+        # Two forms of one number; each cancels where the other does not.
+        u = jnp.where(omega > 1, jnp.log(jnp.maximum(omega, 1)) - log_step, target - omega)
+        return jnp.where(step_size == 0, z, u)
+
+
+class Softmax(Loss):
+    """The weighted mean of log Σ exp(z_k) − z_y. The coefficients have shape (features, classes).
+
+    The classes are the distinct integers in y, in ascending order. With `n_classes`, which a traced
+    y needs, they are 0 to `n_classes` − 1, whether or not all occur.
+
+    >>> cx.Softmax([[1], [2]], [0, 1]).subgradient([[0, 0]]).tolist()
+    [[0.25, -0.25]]
+    """
+
+    smooth = True
+    strictly_convex = True  # apart from the constant that all classes share
+    max_curvature = 0.5
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        n_classes: int | None = None,
+        weights: Any = None,
+        intercept: bool = False,
+    ) -> None:
+        super().__init__(X, y, weights=weights, intercept=intercept)
+        labels: Any = arrays.numeric(y, "y")
+        labels = labels.astype(np.int32) if labels.dtype == bool else labels
+        require(lambda y: y % 1 == 0, labels, message="y must hold integer labels.")
+        if n_classes is not None:
+            count = arrays.as_count(n_classes, "n_classes", least=2)
+            message = f"with n_classes={count}, the labels in y must be 0 to {count - 1}."
+            require(lambda y: (y >= 0) & (y < count), labels, message=message)
+            classes = np.arange(count).astype(labels.dtype)
+        elif arrays.is_traced(labels):
+            raise TypeError(complaint("y is traced, so its classes are unknown; give n_classes=."))
+        elif len(classes := np.unique(labels)) < 2:
+            raise ValueError(complaint(f"y has only the label {classes[0]:g}; give n_classes=."))
+        self.y = arrays.on_device(labels[:, None] == classes[None], self.y.dtype)
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return self.y.shape[1:]
+
+    def _lead(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """z less its largest entry; and by how much that entry leads the true class."""
+        margins = z - jnp.sum(self.y * z, axis=1, keepdims=True)
+        lead = lax.stop_gradient(jnp.max(margins, axis=1, keepdims=True))
+        return margins - lead, lead[:, 0]
+
+    def _with_true_class(self, others: jax.Array) -> jax.Array:
+        """Slopes that sum to 0 in each row. Unlike p − 1, this stays accurate as p nears 1."""
+        others = (1 - self.y) * others
+        return others - self.y * jnp.sum(others, axis=1, keepdims=True)
+
+    def row_value(self, z: jax.Array) -> jax.Array:
+        shifted, lead = self._lead(z)
+        rest = jnp.sum((1 - self.y) * jnp.exp(shifted), axis=1)
+        return lead + jnp.log1p(rest + jnp.expm1(-lead))
+
+    def row_slope(self, z: jax.Array) -> jax.Array:
+        return self._with_true_class(jax.nn.softmax(z, axis=1))
+
+    def row_curvature(self, z: jax.Array) -> jax.Array:
+        """The diagonal of each row's Hessian."""
+        p = jax.nn.softmax(z, axis=1)
+        return p * (1 - p)
+
+    def row_conjugate(self, slope: jax.Array) -> jax.Array:
+        own, slack = jnp.sum(self.y * slope, axis=1), SLACK * tree.eps(slope)
+        entropy = jnp.sum(x_log_x((1 - self.y) * slope), axis=1)
+        entropy += (1 + own) * jnp.log1p(jnp.where(own > -1, own, 0))
+        in_simplex = jnp.all(slope + self.y >= -slack, axis=1) & (abs(slope.sum(axis=1)) <= slack)
+        return jnp.where(in_simplex, entropy, jnp.inf)
+
+    def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
+        step = jnp.where(step_size == 0, 1, step_size)
+        target = z + step * self.y
+        return jnp.where(step_size == 0, z, target - omega_shares(target, step))
+
+    def balanced(self, slopes: jax.Array) -> jax.Array:
+        """The rows of each class shrink by one factor, which keeps them in the domain.
+
+        The slopes summed by class are the rates of a Markov chain, and the factors that balance
+        them are its stationary distribution.
+        """
+        present = jnp.sum(self.weigh(self.y), axis=0, keepdims=True) > 0
+        slopes = self._with_true_class(jnp.where(present, slopes, 0))
+        rates = self.weigh(slopes).T @ self.y
+        rates = tree.ratio(rates, tree.max_abs(rates))
+        factors = jnp.maximum(1 - jnp.linalg.pinv(rates) @ jnp.sum(rates, axis=1), 0)
+        factors = tree.ratio(factors, jnp.max(jnp.where(present, factors[None], 0)))
+        return slopes * (self.y @ factors)[:, None]
