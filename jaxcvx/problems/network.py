@@ -46,7 +46,7 @@ class NodePrices(Relaxation):
     """Conservation is priced, so each arc minimises its own cost between its bounds."""
 
     def __init__(
-        self, tails: Any, heads: Any, supply: Any, cost: Any, lower: Any, upper: Any, curvature: Any
+        self, tails: Any, heads: Any, supply: Any, cost: Any, lower: Any, upper: Any, curvature: Any, finite: bool = False
     ) -> None:
         self.dtype = arrays.declared_dtype(cost) or arrays.declared_dtype(supply)
         self.supply = arrays.as_array(supply, "supply", shape=(None,))
@@ -62,6 +62,13 @@ class NodePrices(Relaxation):
             self.supply,
             message="supply must add up to 0; a demand is a negative supply.",
         )
+        if finite:
+            require(
+                lambda q, a, b: (q > 0) | ((a > -np.inf) & (b < np.inf)),
+                *(self.curvature, self.lower, self.upper),
+                message="an arc with no curvature needs a finite lower and upper, or the dual is "
+                "infinite; the total supply bounds every flow when no cycle has a negative cost.",
+            )
         self.smooth = not arrays.is_traced(self.curvature) and bool(np.min(self.curvature) > 0)
 
     @property
@@ -135,15 +142,4 @@ def network_flow_dual(
 
     Bertsekas, Nonlinear Programming, §7.2.2.
     """
-    return FiniteNodePrices(tails, heads, supply, cost, lower, upper, curvature)
-
-
-class FiniteNodePrices(NodePrices):
-    def __init__(self, *arcs: Any) -> None:
-        super().__init__(*arcs)
-        require(
-            lambda q, a, b: (q > 0) | ((a > -np.inf) & (b < np.inf)),
-            *(self.curvature, self.lower, self.upper),
-            message="an arc with no curvature needs a finite lower and upper, or the dual is "
-            "infinite; the total supply bounds every flow when no cycle has a negative cost.",
-        )
+    return NodePrices(tails, heads, supply, cost, lower, upper, curvature, finite=True)

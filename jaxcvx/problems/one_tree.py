@@ -13,6 +13,8 @@ from jaxcvx.core import arrays, tree
 from jaxcvx.core.module import require
 from jaxcvx.problems.relaxation import Relaxation, Relaxed, as_matrix
 
+FORCED, FREE, BARRED = 1, 0, -1
+
 
 def one_tree(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Both ends of the n edges of the least 1-tree. Weights may be infinite.
@@ -45,22 +47,29 @@ def one_tree(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
 class HeldKarp(Relaxation):
     """Minus the length of the least 1-tree, with a price on each city's degree above 2.
 
-    `fixed` is +1 on edges that must be used, −1 on those that must not and 0 elsewhere, or None.
+    `fixed` marks each edge as `FORCED`, `FREE` or `BARRED`; None leaves them all free.
     """
 
-    def __init__(self, distances: Any) -> None:
+    def __init__(self, distances: Any, directed: bool = False) -> None:
         self.dtype = arrays.declared_dtype(distances)
         matrix = as_matrix(distances, "distances", least=3, square=True, finite=False)
+        same = np.eye(len(matrix), dtype=bool)
         with jax.ensure_compile_time_eval():
-            matrix = jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
+            matrix = jnp.where(same, 0, matrix)
             require(lambda d: abs(d) < np.inf, matrix, message="distances contains infinity.")
+            self.fixed = None
+            if directed:
+                # City i is left from node i and entered at node n + i, and the two are tied.
+                none, tied = jnp.zeros_like(matrix), np.where(same, FORCED, FREE)
+                barred = np.full_like(tied, BARRED)
+                matrix = jnp.block([[none, matrix], [matrix.T, none]])
+                self.fixed = jnp.asarray(np.block([[barred, tied], [tied, barred]]), np.int8)
             require(
                 lambda d: abs(d - d.T) <= 64 * tree.eps(matrix) * abs(d).max(),
                 matrix,
-                message="distances must be symmetric: the 1-tree bound is for undirected tours.",
+                message="distances must be symmetric; held_karp takes others with directed=True.",
             )
             self.distances = jnp.minimum(matrix, matrix.T)
-        self.fixed = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,19 +78,21 @@ class HeldKarp(Relaxation):
     def minimise(self, x: jax.Array) -> Relaxed:
         weights = self.distances + (x[:, None] + x[None, :])
         if self.fixed is not None:
-            weights = jnp.select([self.fixed > 0, self.fixed < 0], [-jnp.inf, jnp.inf], weights)
+            weights = jnp.where(self.fixed == BARRED, jnp.inf, weights)
+            weights = jnp.where(self.fixed == FORCED, -jnp.inf, weights)
         u, v = one_tree(weights)
         degrees = jnp.zeros_like(x).at[jnp.concatenate([u, v])].add(1)
         edges = jnp.zeros_like(weights).at[u, v].set(1).at[v, u].set(1)
         return Relaxed.of(x, edges, self.distances[u, v], degrees - 2)
 
 
-def held_karp(distances: Any) -> HeldKarp:
+def held_karp(distances: Any, *, directed: bool = False) -> HeldKarp:
     """The negated Lagrangian dual of the travelling salesman problem, one multiplier for each city.
 
     Minus its value, anywhere, is a lower bound on the shortest tour; minus its minimum is the
-    Held–Karp bound, which equals that of the subtour linear program. `distances` is symmetric, and
-    its diagonal is ignored. The primal point is the 1-tree's adjacency matrix.
+    Held–Karp bound, which equals that of the subtour linear program. The diagonal of `distances` is
+    ignored, and the primal point is the 1-tree's adjacency matrix. With `directed`, distances need
+    not be symmetric, and each city becomes two nodes with a multiplier each.
 
     >>> f = cx.problems.held_karp([[0, 1, 5, 2], [1, 0, 1, 1], [5, 1, 0, 3], [2, 1, 3, 0]])
     >>> float(-f([0, 0, 0, 0])), float(-f([0, 2, 0, 0]))
@@ -89,4 +100,4 @@ def held_karp(distances: Any) -> HeldKarp:
 
     Held and Karp, The traveling-salesman problem and minimum spanning trees, 1970.
     """
-    return HeldKarp(distances)
+    return HeldKarp(distances, directed)

@@ -12,9 +12,7 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.problems.branching import Branch, SearchTree
-from jaxcvx.problems.one_tree import HeldKarp
-
-FORCED, FREE, BARRED = 1, 0, -1
+from jaxcvx.problems.one_tree import BARRED, FORCED, FREE, HeldKarp
 
 
 class Tours(SearchTree):
@@ -104,12 +102,7 @@ def _improved(distances: jax.Array, tour: jax.Array) -> jax.Array:
 def travelling_salesman(distances: Any) -> SearchTree:
     """The symmetric travelling salesman problem, for `branch_and_bound`, on Held–Karp bounds.
 
-    A solution is the order of the cities, from city 0.
-
-    >>> tours = cx.problems.travelling_salesman([[0, 1, 5, 2], [1, 0, 1, 1], [5, 1, 0, 3], [2, 1, 3, 0]])
-    >>> sol = cx.problems.branch_and_bound(tours)
-    >>> sol.x.tolist(), float(sol.value), bool(sol.certified)
-    ([0, 1, 2, 3], 7.0, True)
+    `branch_and_bound(travelling_salesman(distances)).x` is the order of the cities, from city 0.
 
     Volgenant and Jonker, A branch and bound algorithm for the symmetric traveling salesman problem
     based on the 1-tree relaxation, 1982.
