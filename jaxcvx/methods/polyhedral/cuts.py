@@ -49,24 +49,26 @@ class Reply(NamedTuple):
         return jnp.sum(self.cut.slope, axis=0)
 
 
+def _ask_term(term: Function, x: Tree) -> tuple[tuple[jax.Array, ...], Tree]:
+    """The slope, the three values of `Reply` and the size; and a Lagrangian term's primal point."""
+    if hasattr(term, "relaxed"):
+        found = term.relaxed(x)
+        value, slope, error = found.value, found.slope, getattr(found, "error", None)
+        high = value if error is None else value + error
+        return (tree.flat(slope), value, value, high, found.size), found.point
+    value, slope, error = term.linearise(x) if hasattr(term, "linearise") else linearise(term, x)
+    size = abs(value) + tree.abs_dot(slope, x)
+    return (tree.flat(slope), value - error, value, value + error, size), None
+
+
 def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
-    """Call each model's terms at x. A Lagrangian term is asked through `relaxed`."""
+    """Call each model's terms at x."""
     replies, points = [], []
     for number, model in enumerate(models):
-        answers = []
-        for term in as_sum(model).terms:
-            if hasattr(term, "relaxed"):
-                found = term.relaxed(x)
-                value, slope, error = found.value, found.slope, getattr(found, "error", None)
-                answers.append(
-                    (tree.flat(slope), value, value, value + (0 if error is None else error))
-                )
-                points += [(number, found.point)] if primal else []
-            else:
-                value, slope, error = linearise(term, x)
-                answers.append((tree.flat(slope), value - error, value, value + error))
-        replies.append(tree.total(answers))
-    slopes, low, value, high = (jnp.stack(column) for column in zip(*replies, strict=True))
+        answers = [_ask_term(term, x) for term in as_sum(model).terms]
+        replies.append(tree.total(numbers for numbers, _ in answers))
+        points += [(number, point) for _, point in answers if primal and point is not None]
+    slopes, low, value, high, size = (jnp.stack(column) for column in zip(*replies, strict=True))
     u = tree.flat(x)
 
     def in_its_model(number: int, point: Tree) -> Tree:
@@ -77,7 +79,6 @@ def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
 
         return jax.tree.map(stacked, point)
 
-    size = abs(value) + abs(slopes) @ abs(u)
     cut = Cut(slopes, low - slopes @ u, size, tuple(in_its_model(*pair) for pair in points))
     return Reply(cut, low, value, high)
 
