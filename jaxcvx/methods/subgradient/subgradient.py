@@ -1,4 +1,4 @@
-"""The subgradient method, plain and projected."""
+"""The subgradient method: plain, projected and switching."""
 
 from __future__ import annotations
 
@@ -8,99 +8,177 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Function, Minorant
+from jaxcvx.core.arrays import as_number
+from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
-from jaxcvx.core.tree import Tree
-from jaxcvx.duality.split import Parts, cost_plus_set
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.oracle import linearise
+from jaxcvx.methods.subgradient import constraints
+from jaxcvx.methods.subgradient.constraints import Breach, Constrained
+from jaxcvx.methods.subgradient.cuts import Cut, Mean, Proof
+from jaxcvx.methods.subgradient.directions import as_direction
+from jaxcvx.methods.subgradient.geometry import Geometry
+from jaxcvx.methods.subgradient.lagrangian import Recovery
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.fixed import as_rule
-from jaxcvx.steps.rule import Iterate
+from jaxcvx.steps.rule import Iterate, StepRule
 
 
-class MeanCut(Module):
-    """A weighted mean of the cuts f(xₖ) + ⟨gₖ, u − xₖ⟩, which is itself below f."""
+class Switch(Module):
+    """What the switching method knows of the constraints at x."""
 
-    slope: Tree
-    offset: jax.Array
-    size: jax.Array
-    weight: jax.Array
-
-    @staticmethod
-    def at(x: Tree, value: jax.Array, gradient: Tree, weight: jax.Array) -> MeanCut:
-        size = abs(value) + tree.abs_dot(gradient, x)
-        return MeanCut(gradient, value - tree.dot(gradient, x), size, weight)
-
-    def joined(self, cut: MeanCut) -> MeanCut:
-        weight = self.weight + cut.weight
-        return tree.move(self, tree.ratio(cut.weight, weight), tree.sub(cut, self)).replace(
-            weight=weight
-        )
-
-    def minorant(self, count: jax.Array) -> Minorant:
-        # Every update of the mean rounds, and those errors add up like a random walk.
-        size = self.size * jnp.sqrt(tree.number(count + 1, self.size))
-        return Minorant(self.slope, lambda s: jnp.where(s == 1, self.offset, -jnp.inf), size)
+    feasible: jax.Array
+    breach: Breach
+    reach: jax.Array
+    """The length that the next overshoot is a share of."""
 
 
 class SubgradientState(Module):
     x: Tree
     value: jax.Array
     gradient: Tree
+    error: jax.Array
+    """The ε of the subgradient."""
+    switch: Switch | None
     step_size: jax.Array
     evaluations: jax.Array
     memory: Any
-    cut: MeanCut | None
+    """That of the step rule, and that of the direction."""
+    proof: Proof
+    average: Mean | None
+    recovery: Recovery | None
 
 
 class Subgradient(Method):
     """x ← Π(x − αₖ·g), where g is a subgradient of the terms that are not sets.
 
     For a convex f with ‖g‖ ≤ G and ‖x0 − x*‖ ≤ R, the best value after k steps is within
-    (R² + G²·Σαᵢ²)/(2·Σαᵢ) of the optimum. The method does not descend, so `solve` returns its best
-    point. Over a compact set, the mean of the cuts gives a bound that closes at the same rate. The
-    default step is `DistanceOverGradients`.
+    (R² + G²·Σαᵢ²)/(2·Σαᵢ) of the optimum, plus ε for an inexact `Oracle`. The method does not
+    descend, so `solve` returns its best point. The default step is `DistanceOverGradients`.
+
+    Where x breaks a constraint h(x) ≤ 0 that has no projection, the method switches: it follows a
+    subgradient of h with α = (h(x) + margin)/‖g‖². By default the margin shrinks with the steps.
+
+    - `direction`: "heavy_ball", "filtered" or "cfm"; or `Momentum`, `Filtered`, `CFM` with numbers.
+    - `average`: also judge the mean of the iterates with weights αₖ, which has the same bound.
+    - `radius`: your promise of an R. The mean of the cuts then bounds the optimum, as it does
+      without one over a compact set.
 
     >>> f = cx.MaxAffine([[1.0], [-1.0]], [-1.0, 1.0]) + cx.Box(-3, 3)
     >>> sol = cx.solve(f, cx.Subgradient(cx.steps.Polyak(0.0)), tol=0, max_steps=5)
     >>> sol.x.tolist()
     [1.0]
 
-    Boyd and Park, Subgradient Methods, §§2, 3 and 6.
+    Boyd and Park, Subgradient Methods, §§2, 3, 6, 7 and 9; Bertsekas, Convex Optimization
+    Algorithms, §6.8.1.
     """
 
     descends = False
     check_every = 50
 
-    def __init__(self, step_size: Any = None) -> None:
+    def __init__(
+        self,
+        step_size: Any = None,
+        *,
+        direction: Any = "plain",
+        average: bool = False,
+        radius: Scalar | None = None,
+        margin: Scalar | None = None,
+    ) -> None:
         self.step_size = as_rule(step_size, DistanceOverGradients())
+        self.direction, self.average = as_direction(direction), bool(average)
+        self.radius = None if radius is None else as_number(radius, "radius", positive=True)
+        self.margin = None if margin is None else as_number(margin, "margin")
 
-    def parts(self, problem: Function) -> Parts:
-        return cost_plus_set(problem, self.name)
+    def parts(self, problem: Function) -> Constrained:
+        return constraints.split(problem, self.name)
 
     def init(self, problem: Function, x0: Tree) -> SubgradientState:
-        f, C, constant = parts = self.parts(problem)
-        x, one = parts.feasible(x0), jnp.int32(1)
-        value, g = f.value_and_subgradient(x)
-        memory = self.step_size.init(f, Iterate(one, x, value, g, constant))
-        if self.step_size.upcoming(memory) is not None:
+        f, C, _, constant = parts = self.parts(problem)
+        x, one = self._geometry(C).start(parts.project(x0), C), jnp.int32(1)
+        value, g, error = linearise(f, x)
+        rule, zero = self._rule(C, x), tree.number(0, x)
+        memory = rule.init(f, Iterate(one, x, value, self._as_seen(C, g), constant))
+        if rule.upcoming(memory) is not None:
             raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
-        zero = tree.number(0, x)
-        cut = MeanCut.at(x, value, g, zero) if C.bounded else None
-        return SubgradientState(x, value, g, zero, one, memory, cut)
+        value, switch = self._switch(parts, x, value, zero)
+        return SubgradientState(
+            *(x, value, g, error, switch, zero, one),
+            memory=(memory, self.direction.init(x, g)),
+            proof=Proof.of(parts, _cut(x, value - error, g, switch), x, self.radius),
+            average=Mean.of(x) if self.average else None,
+            recovery=Recovery.of(f, C, x),
+        )
 
     def step(self, problem: Function, state: SubgradientState) -> SubgradientState:
-        f, C, constant = self.parts(problem)
-        k, x, g, cut = state.evaluations, state.x, state.gradient, state.cut
-        alpha, memory = self.step_size.propose(
-            state.memory, Iterate(k, x, state.value, g, constant)
+        f, C, _, constant = parts = self.parts(problem)
+        k, x, switch = state.evaluations, state.x, state.switch
+
+        y, s, steering = self.direction.steer(state.memory[1], x, state.gradient)
+        at = Iterate(k, x, state.value, self._as_seen(C, s), constant)
+        alpha, memory = self._rule(C, x).propose(state.memory[0], at)
+        memory, weight, reach = (memory, steering), alpha, None
+        if switch is not None:
+            weight = jnp.where(switch.feasible, alpha, 0)
+            reach = jnp.where(
+                switch.feasible, weight * tree.norm(at.gradient), constraints.FADE * switch.reach
+            )
+            back = x, switch.breach.gradient, self._step_back(C, switch), state.memory
+            y, s, alpha, memory = tree.where(switch.feasible, (y, s, alpha, memory), back)
+        new = self._geometry(C).step(y, s, alpha, C)
+
+        value, g, error = linearise(f, new)
+        value, new_switch = self._switch(parts, new, value, reach)
+        cut = _cut(x, state.value - state.error, state.gradient, switch)
+        return SubgradientState(
+            *(new, value, g, error, new_switch, alpha, k + 1, memory),
+            proof=state.proof.joined(cut, alpha, k),
+            average=state.average and state.average.joined(x, weight),
+            recovery=state.recovery and state.recovery.joined(f, C, x, weight * tree.number(k, x)),
         )
-        if cut is not None:
-            # The factor k lets the poor early cuts fade.
-            cut = cut.joined(MeanCut.at(x, state.value, g, alpha * tree.number(k, x)))
-        x = C.prox(tree.move(x, -alpha, g), alpha)
-        value, g = f.value_and_subgradient(x)
-        return SubgradientState(x, value, g, alpha, k + 1, memory, cut)
 
     def report(self, problem: Function, state: SubgradientState) -> Report:
-        return Report(minorant=None if state.cut is None else state.cut.minorant(state.evaluations))
+        parts, x, dual = self.parts(problem), state.x, None
+        bound, status = state.proof.verdict(parts, x, self.radius, state.evaluations)
+        if state.average is not None:
+            x = tree.where(state.average.weight > 0, state.average.value, x)
+        if state.recovery is not None:
+            bound, dual = jnp.fmax(bound, state.recovery.bound), state.recovery.point
+        return Report(x=x, lower_bound=bound, dual=dual, status=status)
+
+    def _switch(
+        self, parts: Constrained, x: Tree, value: jax.Array, reach: Any
+    ) -> tuple[jax.Array, Switch | None]:
+        """The value, made infinite where x is infeasible, and the constraint to step back to."""
+        if not parts.constraints:
+            return value, None
+        margin = 0 if self.margin is None else self.margin
+        worst = constraints.farthest([constraints.breach(h, x, margin) for h in parts.constraints])
+        feasible = constraints.satisfied(parts.constraints, x)
+        reach = jnp.maximum(reach, jnp.nan_to_num(worst.distance, posinf=0))
+        return jnp.where(feasible, value, jnp.inf), Switch(feasible, worst, reach)
+
+    def _step_back(self, C: Function, switch: Switch) -> jax.Array:
+        overshoot = constraints.OVERSHOOT * switch.reach if self.margin is None else 0
+        return switch.breach.step_size(overshoot, self._geometry(C).dual_norm(switch.breach.gradient))
+
+    # What `MirrorDescent` changes.
+
+    def _geometry(self, C: Function) -> Geometry:
+        return Geometry()
+
+    def _rule(self, C: Function, x: Tree) -> StepRule:
+        return self.step_size
+
+    def _as_seen(self, C: Function, gradient: Tree) -> Tree:
+        """The subgradient that the step rule is shown."""
+        return gradient
+
+
+def _cut(x: Tree, value: jax.Array, gradient: Tree, switch: Switch | None) -> Cut:
+    """That of the objective at a feasible x, and else that of the constraint."""
+    if switch is None:
+        return Cut.at(x, value, gradient)
+    value, gradient = tree.where(switch.feasible, (value, gradient), switch.breach[:2])
+    return Cut.at(x, value, gradient, switch.feasible)

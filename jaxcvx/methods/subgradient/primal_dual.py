@@ -1,0 +1,174 @@
+"""The subgradient method on the saddle point of an augmented Lagrangian."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_number
+from jaxcvx.core.function import Function
+from jaxcvx.core.method import Method, Report
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.oracle import linearise
+from jaxcvx.methods.subgradient import constraints
+from jaxcvx.methods.subgradient.constraints import Constrained
+from jaxcvx.methods.subgradient.cuts import Cut, Mean, Proof
+from jaxcvx.steps.adaptive import DistanceOverGradients
+from jaxcvx.steps.fixed import as_rule
+from jaxcvx.steps.rule import Iterate
+
+PROBES = 8
+"""The random directions from which the lengths of the constraints' gradients are estimated."""
+STIFFNESS = 1.0
+"""The default penalty, in units in which x and every gradient have length 1."""
+RESTORING = 100
+"""The most steps that a check spends on making the mean feasible."""
+
+
+class PrimalDualState(Module):
+    x: Tree
+    multipliers: tuple[jax.Array, ...]
+    """Those of the constraints times `units`."""
+    units: tuple[jax.Array, ...]
+    penalty: tuple[jax.Array, ...]
+    step_size: jax.Array
+    evaluations: jax.Array
+    memory: Any
+    mean: Mean
+    """Of x, and of the weights that the constraints' subgradients had."""
+    proof: Proof
+
+
+class PrimalDualSubgradient(Method):
+    """x ← Π(x − αₖ·(g + F′(x)ᵀ(λ + ρ·F(x)))) and λ ← λ + αₖ·F(x).
+
+    F holds the residuals of the equations and the positive parts of the inequalities; Π projects
+    onto the other sets. The step rule sees the pair (x, λ). With steps of lengths γₖ that are square
+    summable but not summable (`SquareSummableLength`), the value and the violation converge.
+
+    Without a `step_size`, the constraints are rescaled to the objective and the rule is
+    `DistanceOverGradients`. With one, the update is as written, and ρ (`penalty`) defaults to 1.
+
+    The iterates are feasible only in the limit, so `solve` judges their weighted mean, moved back
+    into the constraints; `average=False` judges the iterate itself. `Solution.dual` has one vector
+    of multipliers for each constraint. `radius` is as for `Subgradient`.
+
+    >>> lp = cx.Linear([-1.0, -1.0]) + cx.Polyhedron([[2, 1], [1, 2]], [3, 3]) + cx.Box(0, 5)
+    >>> sol = cx.solve(lp, cx.PrimalDualSubgradient(), tol=1e-3)
+    >>> sol.x.round(2).tolist(), sol.dual[0].round(2).tolist()
+    ([1.0, 1.0], [0.33, 0.33])
+
+    Boyd and Park, Subgradient Methods, §8.
+    """
+
+    descends = False
+    check_every = 200
+
+    def __init__(
+        self,
+        step_size: Any = None,
+        penalty: Scalar | None = None,
+        *,
+        average: bool = True,
+        radius: Scalar | None = None,
+    ) -> None:
+        self.step_size = as_rule(step_size, DistanceOverGradients())
+        self.penalty = None if penalty is None else as_number(penalty, "penalty", positive=True)
+        self.average, self._rescales = bool(average), step_size is None
+        self.radius = None if radius is None else as_number(radius, "radius", positive=True)
+
+    def parts(self, problem: Function) -> Constrained:
+        return constraints.split(problem, self.name, equations=True)
+
+    def init(self, problem: Function, x0: Tree) -> PrimalDualState:
+        parts = self.parts(problem)
+        x, one = parts.project(x0), jnp.int32(1)
+        zeros = tree.zeros_like(jax.eval_shape(lambda: _residuals(parts, x)))
+        units, rho = jax.tree.map(jnp.ones_like, zeros), tree.number(1, x)
+        if self._rescales:
+            units, rho = jax.lax.stop_gradient(_natural_units(parts, x))
+        penalty = tuple(rho if self.penalty is None else self.penalty / u**2 for u in units)
+        at, cut, weights = _field(parts, one, x, zeros, units, penalty)
+        memory = self.step_size.init(parts.f, at)
+        if self.step_size.upcoming(memory) is not None:
+            raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
+        return PrimalDualState(
+            *(x, zeros, units, penalty, tree.number(0, x), one, memory),
+            mean=Mean.of((x, weights)),
+            proof=Proof.of(parts, cut, x, self.radius),
+        )
+
+    def step(self, problem: Function, state: PrimalDualState) -> PrimalDualState:
+        parts, k = self.parts(problem), state.evaluations
+        at, cut, weights = _field(parts, k, state.x, state.multipliers, state.units, state.penalty)
+        alpha, memory = self.step_size.propose(state.memory, at)
+        x, multipliers = tree.move(at.x, -alpha, at.gradient)
+        return state.replace(
+            x=parts.C.project(x),
+            multipliers=multipliers,
+            step_size=alpha,
+            evaluations=k + 1,
+            memory=memory,
+            mean=state.mean.joined((state.x, weights), alpha * tree.number(k, x)),
+            proof=state.proof.joined(cut, alpha, k),
+        )
+
+    def report(self, problem: Function, state: PrimalDualState) -> Report:
+        parts, (x, dual) = self.parts(problem), state.mean.value
+        if self.average:
+            x = constraints.restore(parts.C, parts.constraints, parts.project(x), RESTORING)
+        else:
+            x = state.x
+        bound, _ = state.proof.verdict(parts, x, self.radius, state.evaluations)
+        return Report(x=x, lower_bound=bound, dual=dual)
+
+
+def _residuals(parts: Constrained, x: Tree) -> tuple[jax.Array, ...]:
+    return tuple(constraints.residuals(term, x) for term in parts.constraints)
+
+
+def _field(
+    parts: Constrained, k: jax.Array, x: Tree, multipliers: Any, units: Any, penalty: Any
+) -> tuple[Iterate, Cut, tuple[jax.Array, ...]]:
+    """The saddle operator at (x, λ), the Lagrangian's cut, and the multipliers in that cut."""
+    value, gradient, error = linearise(parts.f, x)
+    residuals, pull_back = jax.vjp(lambda u: _residuals(parts, u), x)
+    ascent, weights = [], []
+    for term, r, lam, unit, rho in zip(
+        parts.constraints, residuals, multipliers, units, penalty, strict=True
+    ):
+        counts = constraints.is_equation(term) | (r > 0)
+        ascent.append(jnp.where(counts, unit * r, 0))
+        weights.append(jnp.where(counts, unit * (lam + rho * ascent[-1]), 0))
+    pull = pull_back(tuple(weights))[0]
+    prices = sum(jnp.dot(w, jnp.where(w == 0, 0, r)) for w, r in zip(weights, residuals, strict=True))
+    slope = tree.add(gradient, pull)
+    cut = Cut.at(x, value - error + prices, slope)
+    # The objective's slope and the constraints' cancel, and their own sizes set the rounding.
+    cut = cut._replace(size=cut.size + abs(value) + tree.abs_dot(gradient, x))
+    field = slope, tuple(-u for u in ascent)
+    return Iterate(k, (x, multipliers), value, field, parts.constant), cut, tuple(weights)
+
+
+def _natural_units(parts: Constrained, x: Tree) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    """Factors for the residuals that make λ about as large as x, and the penalty for them."""
+    flat, restore = tree.ravel(x)
+    length = 1 + tree.norm(x)
+
+    def slopes(noise: jax.Array) -> Any:
+        # Not at x itself, which is often the origin, where a norm or a square is flat.
+        near = parts.C.project(restore(flat + length * noise[0] / tree.norm(noise[0])))
+        change = jax.jvp(lambda u: _residuals(parts, u), (near,), (restore(noise[1]),))[1]
+        return tree.scaled_norm(parts.f.subgradient(near)), change
+
+    def typical(samples: jax.Array) -> jax.Array:
+        size = jnp.mean(jnp.nan_to_num(abs(samples), posinf=0), axis=0)
+        return jnp.where(size > 0, size, 1)
+
+    noise = jax.random.normal(jax.random.key(0), (PROBES, 2, len(flat)), flat.dtype)
+    slope, rows = jax.tree.map(typical, jax.lax.map(slopes, noise))
+    return tuple(slope / (length * row) for row in rows), STIFFNESS * length / slope
