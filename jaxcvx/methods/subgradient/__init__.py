@@ -1,6 +1,7 @@
 """Methods that need only subgradients."""
 
 from jaxcvx.methods.subgradient.alternating_projections import AlternatingProjections
+from jaxcvx.methods.subgradient.descent import EpsilonDescent, SteepestDescent
 from jaxcvx.methods.subgradient.directions import CFM, Filtered, Momentum
 from jaxcvx.methods.subgradient.geometry import Geometry
 from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
@@ -11,11 +12,13 @@ from jaxcvx.methods.subgradient.subgradient import Subgradient
 __all__ = [
     "CFM",
     "AlternatingProjections",
+    "EpsilonDescent",
     "Filtered",
     "Geometry",
     "LagrangianDual",
     "MirrorDescent",
     "Momentum",
     "PrimalDualSubgradient",
+    "SteepestDescent",
     "Subgradient",
 ]

@@ -22,7 +22,7 @@ from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.set import SLACK
 
-OVERSHOOT = 0.2
+OVERSHOOT = 0.1
 """The first step back into the set goes this share of the way out beyond the boundary."""
 FADE = 0.9
 """Each further step overshoots less by this factor, so that a thin set is entered too."""
@@ -45,7 +45,7 @@ def split(problem: Function, method: str, *, equations: bool = False) -> Constra
     """C is the merged sets. With `equations`, sets that are given by residuals stay out of it."""
     whole = as_sum(problem)
     sets = [term for term in whole.terms if term.is_set]
-    kept_out = [term for term in sets if equations and isinstance(_core(term), Constraint)]
+    kept_out = [term for term in sets if equations and is_explicit(term)]
     C, rest = proximable([term for term in sets if not _among(term, kept_out)])
     constraints = tuple(term for term in sets if _among(term, kept_out + rest))
     refuse(method, constraints, has_residuals, "")
@@ -69,8 +69,13 @@ def _image(term: Function, x: Tree) -> Tree:
     return _image(term.function, x[0]) if isinstance(term, OnCoefficients) else x
 
 
+def is_explicit(term: Function) -> bool:
+    """Whether the set is given by residuals of its own, and not only by a projection."""
+    return isinstance(_core(term),  Constraint)
+
+
 def has_residuals(term: Function) -> bool:
-    return isinstance(_core(term), Constraint) or _core(term).supports("project")
+    return is_explicit(term) or _core(term).supports("project")
 
 
 def is_equation(term: Function) -> bool:
@@ -83,7 +88,7 @@ def cuts_are_exact(term: Function) -> bool:
     The normal that a projection gives is all rounding near the set, and the error of an oracle is
     not passed on by a constraint.
     """
-    exact = isinstance(_core(term), Constraint) or _core(term).separable
+    exact = is_explicit(term) or _core(term).separable
     return exact and not any(isinstance(node, Oracle) for node in modules(term))
 
 

@@ -46,9 +46,10 @@ class PrimalDualState(Module):
 class PrimalDualSubgradient(Method):
     """x ← Π(x − αₖ·(g + F′(x)ᵀ(λ + ρ·F(x)))) and λ ← λ + αₖ·F(x).
 
-    F holds the residuals of the equations and the positive parts of the inequalities; Π projects
-    onto the other sets. The step rule sees the pair (x, λ). With steps of lengths γₖ that are square
-    summable but not summable (`SquareSummableLength`), the value and the violation converge.
+    F holds the residuals of the equations, and max(h, −λ/ρ) for each inequality h(x) ≤ 0; Π projects
+    onto the other sets. `positive_part=True` takes max(h, 0) as Boyd and Park do, so λ never falls.
+    The step rule sees the pair (x, λ). With steps of lengths γₖ that are square summable but not
+    summable (`SquareSummableLength`), the value and the violation converge.
 
     Without a `step_size`, the constraints are rescaled to the objective and the rule is
     `DistanceOverGradients`. With one, the update is as written, and ρ (`penalty`) defaults to 1.
@@ -73,11 +74,13 @@ class PrimalDualSubgradient(Method):
         step_size: Any = None,
         penalty: Scalar | None = None,
         *,
+        positive_part: bool = False,
         average: bool = True,
         radius: Scalar | None = None,
     ) -> None:
         self.step_size = as_rule(step_size, DistanceOverGradients())
         self.penalty = None if penalty is None else as_number(penalty, "penalty", positive=True)
+        self.positive_part = bool(positive_part)
         self.average, self._rescales = bool(average), step_size is None
         self.radius = None if radius is None else as_number(radius, "radius", positive=True)
 
@@ -92,7 +95,7 @@ class PrimalDualSubgradient(Method):
         if self._rescales:
             units, rho = jax.lax.stop_gradient(_natural_units(parts, x))
         penalty = tuple(rho if self.penalty is None else self.penalty / u**2 for u in units)
-        at, cut, weights = _field(parts, one, x, zeros, units, penalty)
+        at, cut, weights = self._field(parts, one, x, zeros, units, penalty)
         memory = self.step_size.init(parts.f, at)
         if self.step_size.upcoming(memory) is not None:
             raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
@@ -104,12 +107,15 @@ class PrimalDualSubgradient(Method):
 
     def step(self, problem: Function, state: PrimalDualState) -> PrimalDualState:
         parts, k = self.parts(problem), state.evaluations
-        at, cut, weights = _field(parts, k, state.x, state.multipliers, state.units, state.penalty)
+        at, cut, weights = self._field(parts, k, state.x, state.multipliers, state.units, state.penalty)
         alpha, memory = self.step_size.propose(state.memory, at)
         x, multipliers = tree.move(at.x, -alpha, at.gradient)
         return state.replace(
             x=parts.C.project(x),
-            multipliers=multipliers,
+            multipliers=tuple(
+                lam if constraints.is_equation(term) else jnp.maximum(lam, 0)
+                for term, lam in zip(parts.constraints, multipliers, strict=True)
+            ),
             step_size=alpha,
             evaluations=k + 1,
             memory=memory,
@@ -126,32 +132,35 @@ class PrimalDualSubgradient(Method):
         bound, _ = state.proof.verdict(parts, x, self.radius, state.evaluations)
         return Report(x=x, lower_bound=bound, dual=dual)
 
+    def _field(
+        self, parts: Constrained, k: jax.Array, x: Tree, multipliers: Any, units: Any, penalty: Any
+    ) -> tuple[Iterate, Cut, tuple[jax.Array, ...]]:
+        """The saddle operator at (x, λ), the Lagrangian's cut, and the multipliers in that cut."""
+        value, gradient, error = linearise(parts.f, x)
+        residuals, pull_back = jax.vjp(lambda u: _residuals(parts, u), x)
+        ascent, weights, prices = [], [], tree.number(0, x)
+        for term, r, lam, unit, rho in zip(
+            parts.constraints, residuals, multipliers, units, penalty, strict=True
+        ):
+            F, y = unit * r, lam + rho * unit * r
+            if not constraints.is_equation(term):
+                if self.positive_part or not constraints.is_explicit(term):
+                    F, y = jnp.maximum(F, 0), jnp.where(r > 0, y, 0)
+                else:
+                    F, y = jnp.maximum(F, -lam / rho), jnp.maximum(y, 0)
+            ascent.append(F)
+            weights.append(unit * y)
+            prices += jnp.dot(unit * y, jnp.where(y == 0, 0, r))
+        slope = tree.add(gradient, pull_back(tuple(weights))[0])
+        cut = Cut.at(x, value - error + prices, slope)
+        # The objective's slope and the constraints' cancel, and their own sizes set the rounding.
+        cut = cut._replace(size=cut.size + abs(value) + tree.abs_dot(gradient, x))
+        field = slope, tuple(-F for F in ascent)
+        return Iterate(k, (x, multipliers), value, field, parts.constant), cut, tuple(weights)
+
 
 def _residuals(parts: Constrained, x: Tree) -> tuple[jax.Array, ...]:
     return tuple(constraints.residuals(term, x) for term in parts.constraints)
-
-
-def _field(
-    parts: Constrained, k: jax.Array, x: Tree, multipliers: Any, units: Any, penalty: Any
-) -> tuple[Iterate, Cut, tuple[jax.Array, ...]]:
-    """The saddle operator at (x, λ), the Lagrangian's cut, and the multipliers in that cut."""
-    value, gradient, error = linearise(parts.f, x)
-    residuals, pull_back = jax.vjp(lambda u: _residuals(parts, u), x)
-    ascent, weights = [], []
-    for term, r, lam, unit, rho in zip(
-        parts.constraints, residuals, multipliers, units, penalty, strict=True
-    ):
-        counts = constraints.is_equation(term) | (r > 0)
-        ascent.append(jnp.where(counts, unit * r, 0))
-        weights.append(jnp.where(counts, unit * (lam + rho * ascent[-1]), 0))
-    pull = pull_back(tuple(weights))[0]
-    prices = sum(jnp.dot(w, jnp.where(w == 0, 0, r)) for w, r in zip(weights, residuals, strict=True))
-    slope = tree.add(gradient, pull)
-    cut = Cut.at(x, value - error + prices, slope)
-    # The objective's slope and the constraints' cancel, and their own sizes set the rounding.
-    cut = cut._replace(size=cut.size + abs(value) + tree.abs_dot(gradient, x))
-    field = slope, tuple(-u for u in ascent)
-    return Iterate(k, (x, multipliers), value, field, parts.constant), cut, tuple(weights)
 
 
 def _natural_units(parts: Constrained, x: Tree) -> tuple[tuple[jax.Array, ...], jax.Array]:

@@ -124,7 +124,9 @@ class Subgradient(Method):
             reach = jnp.where(
                 switch.feasible, weight * tree.norm(at.gradient), constraints.FADE * switch.reach
             )
-            back = x, switch.breach.gradient, self._step_back(C, switch), state.memory
+            # The rule ages on the steps back too, unless they leave the objective's domain.
+            aged = tree.where(tree.all_finite(s), memory[0], state.memory[0]), state.memory[1]
+            back = x, switch.breach.gradient, self._step_back(C, switch), aged
             y, s, alpha, memory = tree.where(switch.feasible, (y, s, alpha, memory), back)
         new = self._geometry(C).step(y, s, alpha, C)
 

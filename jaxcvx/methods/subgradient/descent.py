@@ -1,0 +1,209 @@
+"""Descent on a nonsmooth function: along the subgradient, or the ε-subgradient, of least norm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_count, as_number
+from jaxcvx.core.function import Function
+from jaxcvx.core.lanes import any_lane
+from jaxcvx.core.method import Method, Report
+from jaxcvx.core.module import Module, require, static
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.duality.certificate import ROUNDING
+from jaxcvx.duality.split import SplitError
+from jaxcvx.functions.rules.sum import as_sum, sum_of
+from jaxcvx.methods.subgradient.hull import Hull
+from jaxcvx.methods.subgradient.line import Bracket, Probe, minimise_along, prober
+
+
+class DescentState(Module):
+    x: Tree
+    here: Probe
+    hull: Hull
+    step_size: jax.Array
+    evaluations: jax.Array
+    length: jax.Array
+    """That of the last move, with which the next search starts."""
+    extent: jax.Array
+    """That of the longest move."""
+    epsilon: jax.Array | None
+
+
+class _Descent(Method):
+    """`memory` is the most subgradients kept; beyond it, they are aggregated."""
+
+    memory: int = static()
+
+    def __init__(self, memory: int) -> None:
+        self.memory = as_count(memory, "memory", least=3)
+
+    def parts(self, problem: Function) -> Function:
+        terms = as_sum(problem).terms
+        if C := next((term for term in terms if term.is_set), None):
+            raise SplitError(f"{self.name} cannot use the term {C.name}: it takes no constraint.")
+        return sum_of(terms)
+
+    def _start(self, problem: Function, x0: Tree) -> DescentState:
+        here = prober(self.parts(problem), x0)(tree.flat(x0))
+        hull = Hull.of(here.gradient, here.error, min(self.memory, len(here.x) + 3))
+        zero = tree.number(0, x0)
+        return DescentState(x0, here, hull, zero, jnp.int32(1), _unit_length(here), zero, None)
+
+    def _search(self, probe: Any, state: DescentState) -> Bracket:
+        w = state.hull.point
+        return minimise_along(probe, state.here, -tree.ratio(w, tree.scaled_norm(w)), state.length)
+
+    def _moved(self, state: DescentState, line: Bracket, moves: jax.Array) -> DescentState:
+        here = tree.where(moves, line.before, state.here)
+        length = jnp.where(moves, line.low, 0)
+        return state.replace(
+            x=tree.ravel(state.x)[1](here.x),
+            here=here,
+            step_size=tree.ratio(length, tree.scaled_norm(state.hull.point)),
+            evaluations=state.evaluations + line.trials,
+            length=jnp.where(moves, length, state.length),
+            extent=jnp.maximum(state.extent, length),
+        )
+
+    def report(self, problem: Function, state: DescentState) -> Report:
+        """The residual is the larger of how little the subgradients cancel, and their relative ε."""
+        f, here, hull = self.parts(problem), state.here, state.hull
+        eps, norm = tree.eps(here.x), tree.scaled_norm(hull.point)
+        size = abs(here.value) + hull.spread * tree.scaled_norm(here.x)
+        bound = None
+        if (modulus := f.strong_convexity) is not None:
+            drop = tree.ratio((norm + ROUNDING * eps * hull.spread) ** 2, 2 * modulus, jnp.inf)
+            bound = here.value - hull.error - drop - ROUNDING * eps * len(hull.rows) * size
+        if f.smooth:
+            return Report(lower_bound=bound)
+        # The second term serves an optimum of 0.
+        slack = tree.ratio(hull.error, abs(here.value) + eps ** (1 / 3) * size, hull.error)
+        return Report(lower_bound=bound, residual=jnp.maximum(tree.ratio(norm, hull.spread), slack))
+
+
+class SteepestDescent(_Descent):
+    """x ← x − α·g, for the subgradient g of least norm and the α that minimises f along it.
+
+    g is found from subgradients just beside x: while −g is not as steep as its norm promises, the
+    subgradient met in that direction joins the hull. On a smooth f with condition number κ the error
+    falls by ((κ − 1)/(κ + 1))² a step. On a nonsmooth one the method can stall at a kink that is not
+    optimal, and then says `STALLED`; `EpsilonDescent` does not.
+
+    >>> f = cx.MaxAffine([[1, 1], [-1, 1], [0, -1]], [0, 0, -2])
+    >>> sol = cx.solve(f, cx.SteepestDescent(), x0=[3.0, 1.0])
+    >>> round(float(sol.value), 6), bool(sol.converged)
+    (-1.0, True)
+
+    Bertsekas, Convex Optimization Algorithms, §6.2, and Nonlinear Programming, Appendix C.
+    """
+
+    def __init__(self, *, memory: int = 64) -> None:
+        super().__init__(memory)
+
+    def init(self, problem: Function, x0: Tree) -> DescentState:
+        return self._explored(self.parts(problem), self._start(problem, x0))
+
+    def step(self, problem: Function, state: DescentState) -> DescentState:
+        f = self.parts(problem)
+        line = self._search(prober(f, state.x), state)
+        # A move below the rounding of the earlier ones is none, even as x closes in on 0.
+        return self._explored(f, self._moved(state, line, line.low > tree.eps(state.x) * state.extent))
+
+    def _explored(self, f: Function, state: DescentState) -> DescentState:
+        """With the hull of the subdifferential at x, as far as it bears on the least norm."""
+        here, probe, eps = state.here, prober(f, state.x), tree.eps(state.x)
+        hull = Hull.of(here.gradient, here.error, len(state.hull.rows))
+        if f.smooth:
+            return state.replace(hull=hull)
+        # Well above the rounding of x, by which a line search misses a kink.
+        beside = eps**0.75 * _unit_length(here)
+
+        def add(old: Any) -> Any:
+            hull, count, done = old
+            norm = tree.scaled_norm(hull.point)
+            uphill = tree.ratio(hull.point, norm)
+            at = probe(here.x - beside * uphill)
+            steep = ~(at.gradient @ uphill < norm - eps**0.5 * norm) | ~jnp.isfinite(at.value)
+            wider = hull.with_row(at.gradient, at.error_at(here)).least_norm(~done & ~steep)
+            last = steep | ~(tree.scaled_norm(wider.point) < norm)
+            new = tree.where(last, hull, wider), count + 1, last | (count >= 4 * len(hull.rows))
+            return tree.where(done, old, new)
+
+        first = hull, jnp.int32(0), jnp.asarray(False)
+        hull, count, _ = lax.while_loop(lambda carry: any_lane(~carry[2]), add, first)
+        return state.replace(hull=hull, evaluations=state.evaluations + count)
+
+
+class EpsilonDescent(_Descent):
+    """Minimise f along −w, for the w of least norm in a hull of ε-subgradients at x.
+
+    If that gains more than ε, x moves. If not, the search has found an ε-subgradient orthogonal to
+    w, which joins the hull and shortens w. Once w is 0, x is within ε of the optimum; ε is then
+    multiplied by `shrink`, so `shrink=1` keeps it fixed. It starts at `epsilon`, by default
+    |f(x0)|/10. A step is one line search.
+
+    >>> f = cx.MaxAffine([[1, 1], [-1, 1], [0, -1]], [0, 0, -2])
+    >>> sol = cx.solve(f, cx.EpsilonDescent(), x0=[3.0, 1.0])
+    >>> round(float(sol.value), 4), bool(sol.converged)
+    (-1.0, True)
+
+    Bertsekas and Mitter, A Descent Numerical Method for Optimization Problems with
+    Nondifferentiable Cost Functionals (1973).
+    """
+
+    patience = 40  # x stands still while the hull grows
+
+    def __init__(
+        self, epsilon: Scalar | None = None, *, shrink: Scalar = 0.25, memory: int = 64
+    ) -> None:
+        super().__init__(memory)
+        self.epsilon = None if epsilon is None else as_number(epsilon, "epsilon", positive=True)
+        self.shrink = as_number(shrink, "shrink", positive=True)
+        require(lambda factor: factor <= 1, self.shrink, message="shrink must be at most 1.")
+
+    def init(self, problem: Function, x0: Tree) -> DescentState:
+        state = self._start(problem, x0)
+        value, slope = abs(state.here.value), tree.scaled_norm(state.here.gradient)
+        epsilon = jnp.where(value > 0, value, slope) / 10 if self.epsilon is None else self.epsilon
+        return state.replace(epsilon=tree.number(epsilon, x0), extent=state.length)
+
+    def step(self, problem: Function, state: DescentState) -> DescentState:
+        old, hull, w, epsilon = state.here, state.hull, state.hull.point, state.epsilon
+        line = self._search(prober(self.parts(problem), state.x), state)
+        state = self._moved(state, line, line.before.value < old.value - epsilon)
+        here = state.here
+
+        errors = hull.errors + (here.value - old.value) - hull.rows @ (here.x - old.x)
+        hull = hull.replace(
+            rows=hull.rows.at[0].set(here.gradient),
+            errors=jnp.maximum(errors, 0).at[0].set(here.error),
+        ).with_row(*_across(line, w, here))
+
+        # No move as long as any so far gains ε along w, or w is too short to point anywhere.
+        least = tree.eps(w) ** 0.5 * state.hull.spread
+        exhausted = tree.scaled_norm(w) <= jnp.maximum(tree.ratio(epsilon, state.extent), least)
+        epsilon = jnp.where(exhausted, self.shrink * epsilon, epsilon)
+        noise = tree.eps(w) * (abs(here.value) + tree.abs_dot(here.gradient, here.x))
+        hull = hull.within(epsilon + here.error + 8 * noise).least_norm()
+        return state.replace(hull=hull, epsilon=epsilon)
+
+
+def _across(line: Bracket, w: jax.Array, here: Probe) -> tuple[jax.Array, jax.Array]:
+    """The mix of the subgradients on both sides of the minimiser that is orthogonal to w; its ε."""
+    after = tree.where(jnp.isfinite(line.after.value), line.after, line.before)
+    falls, rises = line.before.gradient @ w, after.gradient @ w
+    share = jnp.where(line.low > 0, jnp.clip(tree.ratio(falls, falls - rises), 0, 1), 1)
+    one, other = ((side.gradient, side.error_at(here)) for side in (line.before, after))
+    return tree.move(one, share, tree.sub(other, one))
+
+
+def _unit_length(at: Probe) -> jax.Array:
+    """A length on the scale of the problem at this point."""
+    length = tree.scaled_norm(at.x) + tree.ratio(abs(at.value), tree.scaled_norm(at.gradient))
+    return jnp.where(length > 0, length, 1)
