@@ -44,7 +44,9 @@ class AlternatingProjections(Method):
     def __init__(self, margin: Any = 0.0) -> None:
         several = isinstance(margin, list | tuple) or (not is_traced(margin) and jnp.ndim(margin))
         self.margin = (
-            tuple(as_number(m, "margin") for m in margin) if several else as_number(margin, "margin")
+            tuple(as_number(m, "margin") for m in margin)
+            if several
+            else as_number(margin, "margin")
         )
 
     def parts(self, problem: Function) -> tuple[Function, ...]:
@@ -68,7 +70,9 @@ class AlternatingProjections(Method):
             [constraints.breach(C, x, margin) for C, margin in zip(sets, margins, strict=True)]
         )
         alpha = jnp.where(constraints.satisfied(sets, x), 0, worst.step_size())
-        return ProjectionState(tree.move(x, -alpha, worst.gradient), alpha * tree.norm(worst.gradient))
+        return ProjectionState(
+            tree.move(x, -alpha, worst.gradient), alpha * tree.norm(worst.gradient)
+        )
 
     def report(self, problem: Function, state: ProjectionState) -> Report:
         # The objective is 0, so every feasible point is optimal, for sets that are not convex too.

@@ -71,7 +71,7 @@ def _image(term: Function, x: Tree) -> Tree:
 
 def is_explicit(term: Function) -> bool:
     """Whether the set is given by residuals of its own, and not only by a projection."""
-    return isinstance(_core(term),  Constraint)
+    return isinstance(_core(term), Constraint)
 
 
 def has_residuals(term: Function) -> bool:

@@ -32,6 +32,8 @@ class DescentState(Module):
     """That of the last move, with which the next search starts."""
     extent: jax.Array
     """That of the longest move."""
+    slope: jax.Array
+    """The norm of the first subgradient, which turns values into lengths."""
     epsilon: jax.Array | None
 
 
@@ -51,9 +53,10 @@ class _Descent(Method):
 
     def _start(self, problem: Function, x0: Tree) -> DescentState:
         here = prober(self.parts(problem), x0)(tree.flat(x0))
-        hull = Hull.of(here.gradient, here.error, min(self.memory, len(here.x) + 3))
-        zero = tree.number(0, x0)
-        return DescentState(x0, here, hull, zero, jnp.int32(1), _unit_length(here), zero, None)
+        hull = Hull.of(here.gradient, here.error, min(self.memory, 2 * len(here.x) + 3))
+        zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
+        length = _unit_length(here, slope)
+        return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, slope, None)
 
     def _search(self, probe: Any, state: DescentState) -> Bracket:
         w = state.hull.point
@@ -78,8 +81,12 @@ class _Descent(Method):
         size = abs(here.value) + hull.spread * tree.scaled_norm(here.x)
         bound = None
         if (modulus := f.strong_convexity) is not None:
-            drop = tree.ratio((norm + ROUNDING * eps * hull.spread) ** 2, 2 * modulus, jnp.inf)
-            bound = here.value - hull.error - drop - ROUNDING * eps * len(hull.rows) * size
+            # The ε-subgradient inequality at x + t·(u − x), strong convexity, and the best t.
+            error = hull.error + ROUNDING * eps * len(hull.rows) * size
+            steepness = tree.ratio(
+                norm + ROUNDING * eps * hull.spread, (2 * modulus) ** 0.5, jnp.inf
+            )
+            bound = here.value - (tree.safe_sqrt(error) + steepness) ** 2
         if f.smooth:
             return Report(lower_bound=bound)
         # The second term serves an optimum of 0.
@@ -113,7 +120,9 @@ class SteepestDescent(_Descent):
         f = self.parts(problem)
         line = self._search(prober(f, state.x), state)
         # A move below the rounding of the earlier ones is none, even as x closes in on 0.
-        return self._explored(f, self._moved(state, line, line.low > tree.eps(state.x) * state.extent))
+        return self._explored(
+            f, self._moved(state, line, line.low > tree.eps(state.x) * state.extent)
+        )
 
     def _explored(self, f: Function, state: DescentState) -> DescentState:
         """With the hull of the subdifferential at x, as far as it bears on the least norm."""
@@ -122,7 +131,7 @@ class SteepestDescent(_Descent):
         if f.smooth:
             return state.replace(hull=hull)
         # Well above the rounding of x, by which a line search misses a kink.
-        beside = eps**0.75 * _unit_length(here)
+        beside = eps**0.75 * _unit_length(here, state.slope)
 
         def add(old: Any) -> Any:
             hull, count, done = old
@@ -169,7 +178,7 @@ class EpsilonDescent(_Descent):
 
     def init(self, problem: Function, x0: Tree) -> DescentState:
         state = self._start(problem, x0)
-        value, slope = abs(state.here.value), tree.scaled_norm(state.here.gradient)
+        value, slope = abs(state.here.value), state.slope
         epsilon = jnp.where(value > 0, value, slope) / 10 if self.epsilon is None else self.epsilon
         return state.replace(epsilon=tree.number(epsilon, x0), extent=state.length)
 
@@ -183,7 +192,8 @@ class EpsilonDescent(_Descent):
         hull = hull.replace(
             rows=hull.rows.at[0].set(here.gradient),
             errors=jnp.maximum(errors, 0).at[0].set(here.error),
-        ).with_row(*_across(line, w, here))
+        )
+        hull = hull.with_row(*_across(line, w, here))
 
         # No move as long as any so far gains ε along w, or w is too short to point anywhere.
         least = tree.eps(w) ** 0.5 * state.hull.spread
@@ -203,7 +213,7 @@ def _across(line: Bracket, w: jax.Array, here: Probe) -> tuple[jax.Array, jax.Ar
     return tree.move(one, share, tree.sub(other, one))
 
 
-def _unit_length(at: Probe) -> jax.Array:
+def _unit_length(at: Probe, slope: jax.Array) -> jax.Array:
     """A length on the scale of the problem at this point."""
-    length = tree.scaled_norm(at.x) + tree.ratio(abs(at.value), tree.scaled_norm(at.gradient))
+    length = tree.scaled_norm(at.x) + tree.ratio(abs(at.value), slope)
     return jnp.where(length > 0, length, 1)

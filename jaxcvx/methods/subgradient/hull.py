@@ -13,7 +13,7 @@ from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
 
 
 class Hull(Module):
-    """Each live row is a subgradient with its ε. Row 0 is the one taken at the point itself."""
+    """Each row is a subgradient with its ε. Row 0 is the one taken at the point itself."""
 
     rows: jax.Array
     errors: jax.Array
@@ -23,8 +23,8 @@ class Hull(Module):
     @staticmethod
     def of(gradient: jax.Array, error: jax.Array, capacity: int) -> Hull:
         first = jnp.arange(capacity) == 0
-        weights = first.astype(gradient.dtype)
-        return Hull(weights[:, None] * gradient, weights * error, weights, first)
+        rows, errors = jnp.tile(gradient, (capacity, 1)), jnp.full(capacity, error)
+        return Hull(rows, errors, first.astype(gradient.dtype), first)
 
     @property
     def point(self) -> jax.Array:
@@ -41,8 +41,11 @@ class Hull(Module):
         return self.weights @ jax.vmap(tree.scaled_norm)(self.rows)
 
     def with_row(self, gradient: jax.Array, error: jax.Array) -> Hull:
-        """The lightest row makes room. Its weight is folded into the next, so `point` stays."""
-        order = jnp.argsort(jnp.where(self.live, self.weights, -1)[1:]) + 1
+        """The unused row with the largest error makes room.
+
+        If all are in use, the lightest is folded into the next, so `point` stays as it is.
+        """
+        order = jnp.argsort(jnp.where(self.weights > 0, self.weights, -self.errors)[1:]) + 1
         i, j = order[0], order[1]
         total = self.weights[i] + self.weights[j]
         share = tree.ratio(self.weights[i], total)
@@ -54,8 +57,8 @@ class Hull(Module):
         return Hull(folded(self.rows, gradient), folded(self.errors, error), weights, live)
 
     def within(self, epsilon: jax.Array) -> Hull:
-        """Without the rows whose error exceeds `epsilon`."""
-        live = (self.live & (self.errors <= epsilon)).at[0].set(True)
+        """With the rows live whose error is at most `epsilon`."""
+        live = (self.errors <= epsilon).at[0].set(True)
         weights = jnp.where(live, self.weights, 0)
         return self.replace(weights=weights.at[0].add(jnp.maximum(1 - weights.sum(), 0)), live=live)
 

@@ -122,6 +122,8 @@ class Recovery(Module):
         point, bound = tree.where(self.bound > -jnp.inf, self.point, mean.value), self.bound
         if f.repair is not None and C.supports("conjugate"):
             for candidate in (_like(x, f.repair(u)) for u in (x, mean.value)):
-                proved = fenchel_bound(f.cut(candidate, multipliers).minorant(), C, multipliers, None)
+                proved = fenchel_bound(
+                    f.cut(candidate, multipliers).minorant(), C, multipliers, None
+                )
                 point, bound = tree.where(proved > bound, (candidate, proved), (point, bound))
         return Recovery(mean, point, bound)

@@ -72,5 +72,7 @@ def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Ar
         new = tree.where(falls, b._replace(low=t, before=at), b._replace(high=t, after=at))
         return tree.where(is_open(b), new._replace(trials=b.trials + 1), b)
 
-    first = Bracket(jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf), start, start, jnp.int32(0))
+    first = Bracket(
+        jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf), start, start, jnp.int32(0)
+    )
     return lax.while_loop(lambda b: any_lane(is_open(b)), narrow, first)

@@ -107,7 +107,9 @@ class PrimalDualSubgradient(Method):
 
     def step(self, problem: Function, state: PrimalDualState) -> PrimalDualState:
         parts, k = self.parts(problem), state.evaluations
-        at, cut, weights = self._field(parts, k, state.x, state.multipliers, state.units, state.penalty)
+        at, cut, weights = self._field(
+            parts, k, state.x, state.multipliers, state.units, state.penalty
+        )
         alpha, memory = self.step_size.propose(state.memory, at)
         x, multipliers = tree.move(at.x, -alpha, at.gradient)
         return state.replace(

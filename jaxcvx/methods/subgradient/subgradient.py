@@ -163,7 +163,9 @@ class Subgradient(Method):
 
     def _step_back(self, C: Function, switch: Switch) -> jax.Array:
         overshoot = constraints.OVERSHOOT * switch.reach if self.margin is None else 0
-        return switch.breach.step_size(overshoot, self._geometry(C).dual_norm(switch.breach.gradient))
+        return switch.breach.step_size(
+            overshoot, self._geometry(C).dual_norm(switch.breach.gradient)
+        )
 
     # What `MirrorDescent` changes.
 
