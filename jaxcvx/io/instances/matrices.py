@@ -117,4 +117,6 @@ _FRACTION = re.compile(r"(?<![\w.,/])[0-9]{1,300}/[1-9][0-9]{0,300}(?![\w./])")
 
 
 def _decimal(match: re.Match[str]) -> str:
-    return repr(float(Fraction(match[0])))
+    """A fraction as a number that needs no decimal mark, and so agrees with the file's own."""
+    digits, exponent = f"{float(Fraction(match[0])):.16e}".replace(".", "").split("e")
+    return f"{digits}e{int(exponent) - 16}"
