@@ -94,6 +94,7 @@ class _Declarations:
     quadratic: Any = False
     linear: Any = False
     separable: Any = False
+    groups: Any = None
     is_set: Any = False
     bounded: Any = False
     n_terms: Any = None
@@ -122,6 +123,8 @@ class Function(Module, _Declarations):
     - `floor`: a number that f never goes below, or None.
     - `quadratic`, `linear`: the Hessian is constant; it is zero.
     - `separable`: a sum over the entries of x, so `prox` takes one step size for each.
+    - `groups`: for a sum over groups of the rows of x, each row's label, counted from 0. `prox` then
+      takes one step size for each entry, as long as it is the same within a group.
     - `is_set`, `bounded`: an indicator function; one whose domain is compact.
     - `n_terms`: the number of terms of a finite sum, or None.
     - `intercept`: x is a pair (coefficients, intercept).
@@ -216,6 +219,12 @@ class Function(Module, _Declarations):
 
     def diagonal(self, x: Tree) -> Tree | None:
         """The curvature along each entry up to a common factor, which shows the entries' units."""
+        return None
+
+    def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function | None:
+        """For a separable or grouped function of an array of `shape`: the same of its rows at `index`
+        alone, the others being 0. None if there is no form that is cheaper than the whole.
+        """
         return None
 
     def zeros(self, dtype: Any) -> Tree | None:

@@ -10,7 +10,7 @@ import jax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_point, cast
-from jaxcvx.core.function import Function, Minorant, calculus
+from jaxcvx.core.function import Evaluation, Function, Minorant, calculus
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 
@@ -28,6 +28,8 @@ class Report(NamedTuple):
       `CONVERGED`.
     - `violation`: replaces the relative violation, for a method that can weigh each constraint by
       its multiplier.
+    - `evaluation`: that of the terms outside the proximable part at the judged point, where the
+      method has it and another would be dear.
     """
 
     x: Tree = None
@@ -38,6 +40,7 @@ class Report(NamedTuple):
     dual: Tree = None
     status: jax.Array | None = None
     violation: jax.Array | None = None
+    evaluation: Evaluation | None = None
 
 
 def _from_any_point(init: Callable[..., Any]) -> Callable[..., Any]:

@@ -92,7 +92,7 @@ class Certifier(Module):
             )
         value, gradient = f.value_and_subgradient(tree.zeros_like(x0))
         slope = _norm(units, gradient)
-        if not _built_in(f) or f.floor is None:
+        if not built_in(f) or f.floor is None:
             near = (tree.add(f.subgradient(u), g.subgradient(u)) for u in (x0, tree.scale(2, x0)))
             here, beyond = (_norm(units, gradient) for gradient in near)
             stand_in = jnp.where(jnp.isfinite(beyond), jnp.maximum(here, beyond), here)
@@ -105,7 +105,7 @@ class Certifier(Module):
 
     def overflow_only(self, problem: Function) -> bool:
         """Whether a NaN can only come from overflow, as it can without the user's own code."""
-        return _built_in(problem)
+        return built_in(problem)
 
     def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
         with jax.default_matmul_precision("highest"):
@@ -118,7 +118,7 @@ class Certifier(Module):
         closes = f.smooth or report.residual is None or report.hint is not None
         provable = f.convex and g.convex and not constraints and closes
         dual = provable and g.supports("conjugate")
-        at = f.evaluate(x, g.unpenalised(x) if dual else None, report.hint)
+        at = report.evaluation or f.evaluate(x, g.unpenalised(x) if dual else None, report.hint)
         penalty = g.cost(x)
 
         bounds = [tree.number(-jnp.inf, x)]
@@ -186,7 +186,7 @@ def _norm(units: Tree | None, gradient: Tree) -> jax.Array:
     return tree.scaled_norm(scaled)
 
 
-def _built_in(problem: Function) -> bool:
+def built_in(problem: Function) -> bool:
     """Whether the problem holds none of the user's own code."""
     return all(
         type(node).__module__.startswith("jaxcvx.") and not hasattr(node, "fn")

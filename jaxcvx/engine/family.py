@@ -149,11 +149,11 @@ class Family(Module):
         axes = (next(varying) if id(u) in own else frozenset() for u in jax.tree.leaves(template))
         return self.replace(template=template, axes=tuple(axes))
 
-    def lanes(self, index: Any) -> Lanes:
-        """The calls of the lanes with these numbers."""
-        first = self.first
-        own = _evaluate(self.grid, self.program, index, self.outputs)
-        return first.replace(tree=first.with_own(own))
+    def lanes(self, index: Any, fixed: frozenset[int] = frozenset()) -> Lanes:
+        """The calls of the lanes with these numbers, which agree on the grid axes `fixed`."""
+        common = tuple(axes <= fixed for axes in self.axes if axes)
+        own = _evaluate(self.grid, self.program, index, self.outputs, common)
+        return Lanes(self.first.with_own(own), tuple(not axes <= fixed for axes in self.axes))
 
 
 @jax.jit
@@ -161,9 +161,15 @@ def _first_lane(grid: Grid, program: Closure) -> list[Any]:
     return program(grid.point(0))
 
 
-@functools.partial(jax.jit, static_argnames="keep")
-def _evaluate(grid: Grid, program: Closure, index: jax.Array, keep: tuple[bool, ...]) -> list[Any]:
-    return jax.vmap(lambda lane: list(itertools.compress(program(grid.point(lane)), keep)))(index)
+@functools.partial(jax.jit, static_argnames=("keep", "common"))
+def _evaluate(
+    grid: Grid, program: Closure, index: jax.Array, keep: tuple[bool, ...], common: tuple[bool, ...]
+) -> list[Any]:
+    def own(lane: jax.Array) -> list[Any]:
+        return list(itertools.compress(program(grid.point(lane)), keep))
+
+    leaves = zip(common, own(index[0]), jax.vmap(own)(index), strict=True)
+    return [first if shared else every for shared, first, every in leaves]
 
 
 @functools.partial(jax.jit, static_argnames="chunk")

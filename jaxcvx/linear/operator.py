@@ -36,6 +36,14 @@ class Operator(Module, _Declarations):
         """The rows at a short array of indices."""
         raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")
 
+    def block(self, start: jax.Array, count: int, columns: jax.Array | None) -> jax.Array:
+        """`count` rows from `start` on, at distinct `columns` or at all, as a dense array."""
+        raise TypeError("A matrix-free operator has no entries to read; pass the matrix itself.")
+
+    def squared(self) -> Operator:
+        """The matrix of the squares of the entries."""
+        raise TypeError("A matrix-free operator has no entries to read; pass the matrix itself.")
+
     def row(self, index: jax.Array, dtype: Any) -> jax.Array:
         """One row, as a vector."""
         return self.rmatvec(jax.nn.one_hot(index, self.shape[0], dtype=dtype))

@@ -22,6 +22,8 @@ from jaxcvx.linear.operator import Operator, along_rows
 WIDTHS = (1, 2, 4, 8, 16)
 SEGMENT_COST = 6
 """Adding a segment to its row costs about as much as this many gathered entries."""
+SEGMENTS_AT_ONCE = 512
+"""Rows are made dense in turns of this many segments, so that no shape depends on their lengths."""
 
 
 class Segments(Module):
@@ -149,6 +151,31 @@ class Sparse(Operator):
         columns = side.columns.at[segment].get(mode="clip")
         count = len(index)
         return PaddedRows(values.reshape(count, -1), columns.reshape(count, -1), self.shape[1])
+
+    def block(self, start: jax.Array, count: int, columns: jax.Array | None) -> jax.Array:
+        side, width = self.by_row, self.shape[1] if columns is None else len(columns)
+        place = jnp.arange(width, dtype=jnp.int32)
+        if columns is not None:
+            place = jnp.full(self.shape[1], width, jnp.int32).at[columns].set(place)
+        first, last = side.starts[start], side.starts[start + count]
+        stride = min(SEGMENTS_AT_ONCE, len(side.owner))
+
+        def scatter(turn: jax.Array, entries: jax.Array) -> jax.Array:
+            segment = first + turn * stride + jnp.arange(stride, dtype=jnp.int32)
+            values, owner, where = (
+                u.at[segment].get(mode="clip") for u in (side.values, side.owner, side.columns)
+            )
+            kept = (segment < last)[:, None] & (place[where] < width)
+            flat = jnp.where(kept, (owner[:, None] - start) * width + place[where], count * width)
+            return entries.at[flat.ravel()].add(values.ravel(), mode="drop")
+
+        empty = jnp.zeros(count * width, side.values.dtype)
+        turns = -((first - last) // stride)
+        return jax.lax.fori_loop(np.int32(0), turns, scatter, empty).reshape(count, width)
+
+    def squared(self) -> Sparse:
+        by_row, by_column = (s.replace(values=s.values**2) for s in (self.by_row, self.by_column))
+        return self.replace(by_row=by_row, by_column=by_column)
 
     @property
     def entries(self) -> int:

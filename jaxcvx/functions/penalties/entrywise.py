@@ -24,6 +24,11 @@ def as_weight(weight: Any) -> jax.Array:
     return array
 
 
+def rows_of(part: Any, index: jax.Array, shape: tuple[int, ...]) -> Any:
+    """Some rows of an optional array that broadcasts to `shape`."""
+    return part if part is None or not part.ndim else jnp.broadcast_to(part, shape)[index]
+
+
 def _combine(rule: Callable[..., Any], a: Any, b: Any) -> Any:
     return b if a is None else a if b is None else rule(a, b)
 
@@ -177,6 +182,11 @@ class Entrywise(Function):
         free = parts._open_sides(jnp.ones_like(u)) & parts._open_sides(-jnp.ones_like(u))
         free = free if parts.l1 is None else free & (parts.l1 == 0)
         return jax.tree.map(lambda leaf: leaf > 0, tree.ravel(x)[1](free.ravel().astype(u.dtype)))
+
+    def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function:
+        return self.replace(
+            **{k: rows_of(getattr(self, k), index, shape) for k in ("l1", "l2", "lower", "upper")}
+        )
 
     def merge(self, other: Function) -> Function | None:
         if isinstance(other, Entrywise):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.module import complaint, static
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.penalties.entrywise import Entrywise, as_weight
+from jaxcvx.functions.penalties.entrywise import Entrywise, as_weight, rows_of
 from jaxcvx.functions.penalties.norm import Norm, mask_like, per_weight, shrink, times
 
 
@@ -28,7 +29,7 @@ class Grouped(Norm):
     """
 
     weight: jax.Array
-    groups: jax.Array
+    groups: jax.Array = dataclasses.field()  # without the default of `Function`
     n_groups: int = static()
     l1: Any = None
 
@@ -120,6 +121,14 @@ class Grouped(Norm):
             return None
         total = self._spread(self.weight) + (0 if self.l1 is None else self._as_rows(self.l1, x))
         return mask_like(x, jnp.broadcast_to(total == 0, self._rows(x)[0].shape))
+
+    def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function:
+        # A group's new label is the place of its first row among those chosen.
+        old, count = self.groups[index], len(index)
+        places = jnp.arange(count, dtype=old.dtype)
+        labels = jnp.full(self.n_groups, count, old.dtype).at[old].min(places)[old]
+        weight = self.weight[old] if self.weight.ndim else self.weight
+        return Grouped(weight, labels, count, rows_of(self.l1, index, shape))
 
     def merge(self, other: Function) -> Function | None:
         if not isinstance(other, Entrywise) or other.l2 is not None or other.lower is not None:

@@ -24,6 +24,7 @@ class WithRidge(Wrapper):
     lipschitz = None
     smoothness = None
     separable = inherited("separable")
+    groups = inherited("groups")
     bounded = inherited("bounded")
 
     @property
@@ -64,6 +65,10 @@ class WithRidge(Wrapper):
 
     def dual_scale(self, v: Tree) -> Scalar:
         return jnp.where(self.weight > 0, 1, self.function.dual_scale(v))
+
+    def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function | None:
+        inner = self.function.on_rows(index, shape)
+        return None if inner is None else WithRidge(inner, self.weight)
 
     def merge(self, other: Function) -> Function | None:
         merged = self.function.merge(other) or other.merge(self.function)
