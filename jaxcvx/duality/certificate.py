@@ -192,3 +192,6 @@ def built_in(problem: Function) -> bool:
         type(node).__module__.startswith("jaxcvx.") and not hasattr(node, "fn")
         for node in modules(problem)
     )
+
+
+_built_in = built_in

@@ -1,7 +1,10 @@
 """Readers for the usual files. Each takes plain, gzip, bzip2 or xz text."""
 
+from jaxcvx.io import instances
+from jaxcvx.io.instances import *  # noqa: F403
 from jaxcvx.io.libsvm import read_libsvm
 from jaxcvx.io.table import read_csv
 from jaxcvx.io.text import FileError, Limits
 
 __all__ = ["FileError", "Limits", "read_csv", "read_libsvm"]
+__all__ += instances.__all__
