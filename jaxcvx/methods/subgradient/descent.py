@@ -152,8 +152,8 @@ class SteepestDescent(_Descent):
 class EpsilonDescent(_Descent):
     """Minimise f along −w, for the w of least norm in a hull of ε-subgradients at x.
 
-    If that gains more than ε, x moves. If not, the search has found an ε-subgradient orthogonal to
-    w, which joins the hull and shortens w. Once w is 0, x is within ε of the optimum; ε is then
+    If that gains more than ε, x moves. If not, the search has found an ε-subgradient g with
+    ⟨g, w⟩ ≤ 0, which joins the hull and shortens w. Once w is 0, x is within ε of the optimum; ε is then
     multiplied by `shrink`, so `shrink=1` keeps it fixed. It starts at `epsilon`, by default
     |f(x0)|/10. A step is one line search.
 
@@ -193,23 +193,29 @@ class EpsilonDescent(_Descent):
             rows=hull.rows.at[0].set(here.gradient),
             errors=jnp.maximum(errors, 0).at[0].set(here.error),
         )
-        hull = hull.with_row(*_across(line, w, here))
+        hull = hull.with_row(*_across(line, w, here, epsilon))
 
         # No move as long as any so far gains ε along w, or w is too short to point anywhere.
         least = tree.eps(w) ** 0.5 * state.hull.spread
         exhausted = tree.scaled_norm(w) <= jnp.maximum(tree.ratio(epsilon, state.extent), least)
-        epsilon = jnp.where(exhausted, self.shrink * epsilon, epsilon)
         noise = tree.eps(w) * (abs(here.value) + tree.abs_dot(here.gradient, here.x))
+        epsilon = jnp.maximum(jnp.where(exhausted, self.shrink * epsilon, epsilon), noise)
         hull = hull.within(epsilon + here.error + 8 * noise).least_norm()
         return state.replace(hull=hull, epsilon=epsilon)
 
 
-def _across(line: Bracket, w: jax.Array, here: Probe) -> tuple[jax.Array, jax.Array]:
-    """The mix of the subgradients on both sides of the minimiser that is orthogonal to w; its ε."""
+def _across(line: Bracket, w: jax.Array, here: Probe, epsilon: jax.Array) -> Any:
+    """A mix of the subgradients on both sides of the line's minimiser, and its error at `here`.
+
+    The mix that is orthogonal to w is an ε-subgradient. This one leans as much further against w
+    as ε allows, which shortens w sooner.
+    """
     after = tree.where(jnp.isfinite(line.after.value), line.after, line.before)
-    falls, rises = line.before.gradient @ w, after.gradient @ w
-    share = jnp.where(line.low > 0, jnp.clip(tree.ratio(falls, falls - rises), 0, 1), 1)
     one, other = ((side.gradient, side.error_at(here)) for side in (line.before, after))
+    falls, rises = one[0] @ w, other[0] @ w
+    orthogonal = jnp.where(line.low > 0, tree.ratio(falls, falls - rises), 1)
+    allowed = jnp.where(other[1] <= epsilon, 1, tree.ratio(epsilon - one[1], other[1] - one[1]))
+    share = jnp.clip(jnp.maximum(orthogonal, allowed), 0, 1)
     return tree.move(one, share, tree.sub(other, one))
 
 

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_point
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
-from jaxcvx.core.module import Module, complaint
+from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.certificate import fenchel_bound
-from jaxcvx.methods.subgradient.cuts import Cut, Mean
+from jaxcvx.methods.subgradient.cuts import Cut
+
+
+class Relaxed(NamedTuple):
+    """The negated dual's value and subgradient, and the minimiser that they come from."""
+
+    value: jax.Array
+    slope: Tree
+    point: Tree
 
 
 class LagrangianDual(Function):
@@ -60,6 +68,7 @@ class LagrangianDual(Function):
 
     def primal(self, multipliers: Tree) -> Tree:
         """The minimiser of the Lagrangian at these multipliers."""
+        multipliers = as_point(multipliers)
         return _like(multipliers, self.fn["minimiser"](multipliers))
 
     def cut(self, x: Tree, multipliers: Tree) -> Cut:
@@ -75,9 +84,14 @@ class LagrangianDual(Function):
             )
         return Cut(tree.scale(-1, usage), -cost, abs(cost), jnp.ones_like(cost))
 
+    def relaxed(self, multipliers: Tree) -> Relaxed:
+        multipliers = as_point(multipliers)
+        point = self.primal(multipliers)
+        cut = self.cut(point, multipliers)
+        return Relaxed(cut.offset + tree.dot(cut.slope, multipliers), cut.slope, point)
+
     def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
-        cut = self.cut(self.primal(x), x)
-        return cut.offset + tree.dot(cut.slope, x), cut.slope
+        return self.relaxed(x)[:2]
 
     def __call__(self, x: Tree) -> jax.Array:
         # By Danskin's theorem the minimiser's own derivative drops out.
@@ -99,31 +113,3 @@ def _as_leaves(code: Callable[..., Any]) -> Any:
 
 def _like(x: Tree, values: Tree) -> Tree:
     return jax.tree.map(lambda u: tree.number(u, x), values)
-
-
-class Recovery(Module):
-    """The mean of the Lagrangian's minimisers, and the repaired point with the best bound."""
-
-    mean: Mean
-    point: Tree
-    bound: jax.Array
-
-    @staticmethod
-    def of(f: Function, C: Function, multipliers: Tree) -> Recovery | None:
-        if not isinstance(f, LagrangianDual):
-            return None
-        x = f.primal(multipliers)
-        first = Recovery(Mean.of(x), x, tree.number(-jnp.inf, x))
-        return first.joined(f, C, multipliers, first.mean.weight)
-
-    def joined(self, f: Any, C: Function, multipliers: Tree, weight: jax.Array) -> Recovery:
-        x = f.primal(multipliers)
-        mean = self.mean.joined(x, weight)
-        point, bound = tree.where(self.bound > -jnp.inf, self.point, mean.value), self.bound
-        if f.repair is not None and C.supports("conjugate"):
-            for candidate in (_like(x, f.repair(u)) for u in (x, mean.value)):
-                proved = fenchel_bound(
-                    f.cut(candidate, multipliers).minorant(), C, multipliers, None
-                )
-                point, bound = tree.where(proved > bound, (candidate, proved), (point, bound))
-        return Recovery(mean, point, bound)

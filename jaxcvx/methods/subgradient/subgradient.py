@@ -19,7 +19,8 @@ from jaxcvx.methods.subgradient.constraints import Breach, Constrained
 from jaxcvx.methods.subgradient.cuts import Cut, Mean, Proof
 from jaxcvx.methods.subgradient.directions import as_direction
 from jaxcvx.methods.subgradient.geometry import Geometry
-from jaxcvx.methods.subgradient.lagrangian import Recovery
+from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
+from jaxcvx.methods.subgradient.recovery import Recovery, dual_term
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.fixed import as_rule
 from jaxcvx.steps.rule import Iterate, StepRule
@@ -64,6 +65,8 @@ class Subgradient(Method):
     - `average`: also judge the mean of the iterates with weights αₖ, which has the same bound.
     - `radius`: your promise of an R. The mean of the cuts then bounds the optimum, as it does
       without one over a compact set.
+    - `primal`: on a dual from `cx.problems`, return the mean of the Lagrangian's minimisers as
+      `Solution.dual`. On a `LagrangianDual` that is always done.
 
     >>> f = cx.MaxAffine([[1.0], [-1.0]], [-1.0, 1.0]) + cx.Box(-3, 3)
     >>> sol = cx.solve(f, cx.Subgradient(cx.steps.Polyak(0.0)), tol=0, max_steps=5)
@@ -85,11 +88,13 @@ class Subgradient(Method):
         average: bool = False,
         radius: Scalar | None = None,
         margin: Scalar | None = None,
+        primal: bool = False,
     ) -> None:
         self.step_size = as_rule(step_size, DistanceOverGradients())
         self.direction, self.average = as_direction(direction), bool(average)
         self.radius = None if radius is None else as_number(radius, "radius", positive=True)
         self.margin = None if margin is None else as_number(margin, "margin")
+        self.primal = bool(primal)
 
     def parts(self, problem: Function) -> Constrained:
         return constraints.split(problem, self.name)
@@ -108,7 +113,7 @@ class Subgradient(Method):
             memory=(memory, self.direction.init(x, g)),
             proof=Proof.of(parts, _cut(x, value - error, g, switch), x, self.radius),
             average=Mean.of(x) if self.average else None,
-            recovery=Recovery.of(f, C, x),
+            recovery=Recovery.of(f, C, x) if self._recovers(f) else None,
         )
 
     def step(self, problem: Function, state: SubgradientState) -> SubgradientState:
@@ -137,7 +142,7 @@ class Subgradient(Method):
             *(new, value, g, error, new_switch, alpha, k + 1, memory),
             proof=state.proof.joined(cut, alpha, k),
             average=state.average and state.average.joined(x, weight),
-            recovery=state.recovery and state.recovery.joined(f, C, x, weight * tree.number(k, x)),
+            recovery=state.recovery and state.recovery.after(weight * tree.number(k, x), f, C, new),
         )
 
     def report(self, problem: Function, state: SubgradientState) -> Report:
@@ -148,6 +153,12 @@ class Subgradient(Method):
         if state.recovery is not None:
             bound, dual = jnp.fmax(bound, state.recovery.bound), state.recovery.point
         return Report(x=x, lower_bound=bound, dual=dual, status=status)
+
+    def _recovers(self, f: Function) -> bool:
+        term = dual_term(f)
+        if self.primal and term is None:
+            raise TypeError(f"{self.name}: primal=True needs a Lagrangian dual, and got {f.name}.")
+        return self.primal or isinstance(term, LagrangianDual)
 
     def _switch(
         self, parts: Constrained, x: Tree, value: jax.Array, reach: Any

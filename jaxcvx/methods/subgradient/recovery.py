@@ -1,0 +1,66 @@
+"""The primal point behind a subgradient run on a dual function."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.function import Function
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Tree
+from jaxcvx.duality.certificate import fenchel_bound
+from jaxcvx.functions.rules.scaled import Scaled
+from jaxcvx.functions.rules.sum import as_sum
+from jaxcvx.methods.subgradient.cuts import Mean
+from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
+
+
+def dual_term(f: Function) -> Any:
+    """The first term that can show the minimiser of its Lagrangian, or None."""
+    terms = (term.function if isinstance(term, Scaled) else term for term in as_sum(f).terms)
+    return next((term for term in terms if hasattr(term, "relaxed")), None)
+
+
+class Recovery(Module):
+    """The Lagrangian's latest minimiser, their mean, and the point that stands for them all.
+
+    That is the repaired point with the best `bound`, and the mean while there is none.
+    """
+
+    latest: Tree
+    mean: Mean
+    point: Tree
+    bound: jax.Array
+
+    @staticmethod
+    def of(f: Function, C: Function, multipliers: Tree) -> Recovery:
+        x = _minimiser(f, multipliers)
+        return Recovery(x, Mean.of(x), x, tree.number(-jnp.inf, x))._repaired(f, C, multipliers)
+
+    def after(self, weight: jax.Array, f: Function, C: Function, multipliers: Tree) -> Recovery:
+        """After a step that had this weight and led to these multipliers."""
+        mean = self.mean.joined(self.latest, weight)
+        point = tree.where(self.bound > -jnp.inf, self.point, mean.value)
+        return Recovery(_minimiser(f, multipliers), mean, point, self.bound)._repaired(
+            f, C, multipliers
+        )
+
+    def _repaired(self, f: Function, C: Function, multipliers: Tree) -> Recovery:
+        factor, dual = (f.factor, f.function) if isinstance(f, Scaled) else (1, f)
+        if not isinstance(dual, LagrangianDual) or dual.repair is None or not C.supports("conjugate"):
+            return self
+        best = self.point, self.bound
+        for x in (self.latest, self.mean.value):
+            candidate = jax.tree.map(lambda u: tree.number(u, multipliers), dual.repair(x))
+            cut = dual.cut(candidate, multipliers)
+            proved = factor * fenchel_bound(cut.minorant(), C, multipliers, None)
+            best = tree.where(proved > best[1], (candidate, proved), best)
+        return self.replace(point=best[0], bound=best[1])
+
+
+def _minimiser(f: Function, multipliers: Tree) -> Tree:
+    point = dual_term(f).relaxed(multipliers).point
+    return jax.tree.map(lambda u: tree.number(u, multipliers), point)
