@@ -4,6 +4,7 @@ from jaxcvx.problems.allocation import generalised_assignment
 from jaxcvx.problems.auction import Auction, assignment
 from jaxcvx.problems.branching import Branch, SearchTree, branch_and_bound
 from jaxcvx.problems.cut import max_cut
+from jaxcvx.problems.decomposition import price_decomposition, resource_decomposition
 from jaxcvx.problems.games import matrix_game
 from jaxcvx.problems.network import network_flow, network_flow_dual
 from jaxcvx.problems.one_tree import held_karp
@@ -24,6 +25,8 @@ __all__ = [
     "max_cut",
     "network_flow",
     "network_flow_dual",
+    "price_decomposition",
+    "resource_decomposition",
     "traffic_equilibrium",
     "travelling_salesman",
 ]

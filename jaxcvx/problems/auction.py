@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
+from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.solution import Status
@@ -46,12 +48,16 @@ class Assignment(Relaxation):
         """The costs with persons added who take the spare objects for nothing."""
         return jnp.pad(self.costs, ((0, self.shape[0] - len(self.costs)), (0, 0)))
 
+    def choices(self, prices: jax.Array) -> jax.Array:
+        return jnp.argmin(self.square + prices[None], axis=1).astype(jnp.int32)
+
+    def paid(self, choices: jax.Array) -> jax.Array:
+        return jnp.take_along_axis(self.square, choices[:, None], axis=1)[:, 0]
+
     def minimise(self, x: jax.Array) -> Relaxed:
-        costs = self.square
-        choice = jnp.argmin(costs + x[None], axis=1)
-        point = jax.nn.one_hot(choice, len(x), dtype=x.dtype)
-        paid = jnp.take_along_axis(costs, choice[:, None], axis=1)
-        relaxed = Relaxed.of(x, point[: len(self.costs)], paid, jnp.sum(point, axis=0) - 1)
+        choices = self.choices(x)
+        point = jax.nn.one_hot(choices[: len(self.costs)], len(x), dtype=x.dtype)
+        relaxed = Relaxed.of(x, point, self.paid(choices), jnp.full_like(x, -1).at[choices].add(1))
         return relaxed._replace(size=relaxed.size + 2 * jnp.sum(abs(x)))
 
 
@@ -67,6 +73,14 @@ def assignment(costs: Any) -> Assignment:
     return Assignment(costs)
 
 
+class Best(NamedTuple):
+    item: jax.Array
+    value: jax.Array
+
+    def or_else(self, item: jax.Array, value: jax.Array) -> Best:
+        return tree.where(value < self.value, Best(item, value), self)
+
+
 class AuctionState(Module):
     x: jax.Array
     holding: jax.Array
@@ -75,8 +89,10 @@ class AuctionState(Module):
     """ε."""
     spread: jax.Array
     """The range of the finite costs."""
-    best: jax.Array
-    best_cost: jax.Array
+    cheapest: Best
+    """Of the complete assignments."""
+    tightest: Best
+    """Of the prices at which an assignment was completed."""
 
 
 class Auction(Method):
@@ -114,8 +130,8 @@ class Auction(Method):
         spread = jnp.max(_dearest(costs) - jnp.min(costs, axis=1))
         spread = jnp.where(spread > 0, spread, jnp.maximum(tree.max_abs(_dearest(costs)), 1e-30))
         nobody = jnp.full(len(costs), NOBODY, jnp.int32)
-        epsilon, unknown = spread / self.reduction, tree.number(jnp.inf, x0)
-        return AuctionState(x0, nobody, epsilon, spread, nobody, unknown)
+        bests = Best(nobody, tree.number(jnp.inf, x0)), Best(x0, self.parts(problem)(x0))
+        return AuctionState(x0, nobody, spread / self.reduction, spread, *bests)
 
     def step(self, problem: Function, state: AuctionState) -> AuctionState:
         costs, prices, holding = self.parts(problem).square, state.x, state.holding
@@ -138,24 +154,38 @@ class Auction(Method):
         winner = jnp.full(n, n, jnp.int32).at[wanted].min(top, mode="drop")
         holding = jnp.where(winner[holding] < n, NOBODY, holding).at[winner].set(everyone, mode="drop")
 
-        complete = jnp.all(holding != NOBODY)
-        cost = jnp.where(complete, jnp.sum(costs[everyone, holding]), jnp.inf)
-        best = tree.where(cost < state.best_cost, (holding, cost), (state.best, state.best_cost))
-        prices = jnp.where(complete, prices - jnp.min(prices), prices)
         least = 2 * tree.eps(prices) * (tree.max_abs(prices) + state.spread)
-        epsilon = jnp.maximum(jnp.where(complete, epsilon / self.reduction, epsilon), least)
-        return AuctionState(prices, jnp.where(complete, NOBODY, holding), epsilon, state.spread, *best)
+        state = state.replace(x=prices, holding=holding, step_size=jnp.maximum(epsilon, least))
+        complete = jnp.all(holding != NOBODY)
+
+        def restarted() -> AuctionState:
+            return tree.where(complete, self._restart(self.parts(problem), state, least), state)
+
+        return lax.cond(any_lane(complete), restarted, lambda: state)
+
+    def _restart(self, f: Assignment, state: AuctionState, least: jax.Array) -> AuctionState:
+        prices = state.x - jnp.min(state.x)
+        return state.replace(
+            x=prices,
+            holding=jnp.full_like(state.holding, NOBODY),
+            step_size=jnp.maximum(state.step_size / self.reduction, least),
+            cheapest=state.cheapest.or_else(state.holding, jnp.sum(f.paid(state.holding))),
+            tightest=state.tightest.or_else(prices, f(prices)),
+        )
 
     def report(self, problem: Function, state: AuctionState) -> Report:
-        f = self.parts(problem)
-        costs, relaxed = f.square, f.relaxed(state.x)
-        paid = jnp.take_along_axis(costs, state.best[:, None], axis=1)
-        bound = -state.best_cost - 2 * tree.eps(state.x) * jnp.sum(abs(paid))
-        beyond_any = -relaxed.value > jnp.sum(_dearest(costs)) + state.spread
+        f, prices = self.parts(problem), state.tightest.item
+        # If all first choices differ they are optimal, which may be so before any bid.
+        choices = f.choices(prices)
+        differ = jnp.all(jnp.zeros(len(choices), bool).at[choices].set(True))
+        holding = jnp.where(differ, choices, state.cheapest.item)
+        paid = jnp.where(holding == NOBODY, jnp.inf, f.paid(holding))
+        beyond_any = -f(state.x) > jnp.sum(_dearest(f.square)) + state.spread
         return Report(
-            lower_bound=bound,
-            residual=tree.number(jnp.inf, state.x),
-            dual=state.best[: len(f.costs)],
+            x=prices,
+            lower_bound=-jnp.sum(paid) - 2 * tree.eps(prices) * jnp.sum(abs(paid)),
+            residual=tree.number(jnp.inf, prices),
+            dual=holding[: len(f.costs)],
             status=choose_status((beyond_any, Status.UNBOUNDED)),
         )
 

@@ -14,7 +14,9 @@ from jaxcvx.io.text import FileError, FilePath, Limits, numbered_lines, quoted
 
 Line = tuple[int, str]
 
-_COMMENT = re.compile(r'[\s"]*(?:[#%~]|//)')
+_HASH = re.compile(r"#(?!N/A|[A-Z/0]{3,7}[!?])")
+"""Starts a comment, except in a spreadsheet's error values such as #N/A and #DIV/0!."""
+_COMMENT = re.compile(rf'[\s"]*(?:{_HASH.pattern}|[%~]|//)')
 _BLANK = re.compile(r'[\s,;|"]*')
 _PLAIN = re.compile(r"[0-9eE.+\-\s]*", re.ASCII)
 _FIELD = {False: re.compile(r'[^\s;|"]+'), True: re.compile(r'"[^"]*"|[^\s;|",]+')}
@@ -165,7 +167,7 @@ def _numbers(
     if decimal == "." and _PLAIN.fullmatch(line):
         with contextlib.suppress(ValueError):
             return list(map(float, line.split()[:columns]))
-    line = line.partition("#")[0].rstrip(',;|" \t') + '"' * line.rstrip(",;| \t").endswith('"')
+    line = _HASH.split(line, maxsplit=1)[0].rstrip(",;| \t")
     if hole := _HOLE.search(line):
         column = len(_FIELD[commas].findall(line[: hole.start()])) + 1
         if columns is None or column <= columns:

@@ -259,6 +259,7 @@ def test_tntp_warns_when_trips_are_missing(read):
         ("lolib", "1,200 2\n3 4\n", "line 1: the comma in '1,200' is ambiguous"),
         ("lolib", "only words\n", "holds no numbers"),
         ("game", "1 2 3\n4 5\n", "line 2: each row needs 3 numbers, but this line has 2"),
+        ("game", "1,2\n#DIV/0!,5\n", "line 2: column 1: '#DIV/0!' is not a finite number"),
         ("gset", "3 2\n1 2 1\n2 4 1\n", "line 3: vertex 4 is not one of 1 to 3"),
         ("gset", "3 3\n1 2 1\n2 3 1\n", "3 edges are declared, but 2 are listed"),
         ("gset", "1 2 1\n2 3 1\n", "line 1: the first line must hold"),
