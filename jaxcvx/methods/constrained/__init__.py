@@ -1,3 +1,7 @@
 """Splitting, multiplier and interior-point methods."""
 
-__all__: list[str] = []
+from jaxcvx.duality.conic.constraint import ConeConstraint
+from jaxcvx.methods.constrained.interior_point import InteriorPoint
+from jaxcvx.methods.constrained.pdhg import PDHG
+
+__all__ = ["PDHG", "ConeConstraint", "InteriorPoint"]

@@ -1,0 +1,1 @@
+"""The standard form of a constrained problem: how a sum gets there, its scaling and its errors."""

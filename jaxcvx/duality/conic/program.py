@@ -1,0 +1,98 @@
+"""The standard form.
+
+    minimise  ½vᵀPv + ½Σ ridgeⱼ·vⱼ² + qᵀv + offset + f(v) + g(v) + Σₖ hₖ((Av)ₖ)
+
+v is the user's x, flattened, followed by any auxiliary variables. g is Σ l1ⱼ·|vⱼ| on
+lower ≤ v ≤ upper, or one function with a prox. The hₖ are in `rows.py`. At a solution, with
+multipliers y for the rows and w for the variables,
+
+    Pv + ridge·v + q + ∇f(v) + Aᵀy + w = 0,    yₖ ∈ ∂hₖ((Av)ₖ),    w ∈ ∂g(v).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.function import Function
+from jaxcvx.core.module import Module, static
+from jaxcvx.duality.conic.blocks import Blocks
+from jaxcvx.duality.conic.rows import Layout, Opaque, Rows
+
+
+class Program(Module):
+    """A problem in the standard form. A part that is absent is None."""
+
+    q: jax.Array
+    offset: jax.Array
+    P: Blocks | None
+    ridge: jax.Array | None
+    modulus: Any
+    """The least eigenvalue of P is known to be at least this."""
+    f: Function | None
+    lower: jax.Array | None
+    upper: jax.Array | None
+    l1: jax.Array | None
+    g: Opaque | None
+    A: Blocks
+    runs: tuple[Rows, ...]
+    layout: Layout = static()
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether no part is known only by its prox."""
+        return self.g is None and not any(isinstance(run, Opaque) for run in self.runs)
+
+    @property
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """`lower` and `upper` as arrays."""
+        if self.lower is None or self.upper is None:
+            return jnp.full_like(self.q, -jnp.inf), jnp.full_like(self.q, jnp.inf)
+        return self.lower, self.upper
+
+    def embed(self, x: Any) -> jax.Array:
+        """The v with this x, and 0 in the auxiliary variables."""
+        return jnp.pad(tree.flat(x), (0, len(self.q) - self.layout.size))
+
+    def curve(self, v: jax.Array) -> jax.Array:
+        """Pv + ridge·v."""
+        image = jnp.zeros_like(v) if self.P is None else self.P.matvec(v)
+        return image if self.ridge is None else image + self.ridge * v
+
+    def smooth(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value and the gradient of f."""
+        if self.f is None:
+            return tree.number(0, v), jnp.zeros_like(v)
+        value, gradient = self.f.value_and_subgradient(self.layout.restore(v))
+        return value, self.embed(gradient)
+
+    def prox(self, v: jax.Array, step_sizes: jax.Array) -> jax.Array:
+        """That of g."""
+        if self.g is not None:
+            return v.at[: self.g.size].set(self.g.prox(v[: self.g.size], step_sizes))
+        if self.l1 is not None:
+            v = v - jnp.clip(v, -step_sizes * self.l1, step_sizes * self.l1)
+        return v if self.lower is None else jnp.clip(v, self.lower, self.upper)
+
+    def each_run(self, act: Callable[..., Any], *vectors: jax.Array) -> list[Any]:
+        """`act(run, *its part of each vector)` for every run of rows."""
+        results, start = [], 0
+        for run in self.runs:
+            results.append(act(run, *(u[start : start + run.size] for u in vectors)))
+            start += run.size
+        return results
+
+    def over_rows(self, act: Callable[..., jax.Array], *vectors: jax.Array) -> jax.Array:
+        """The results of `each_run`, as one vector."""
+        return self.joined(self.each_run(act, *vectors))
+
+    def joined(self, parts: Any) -> jax.Array:
+        """Vectors end to end, of which there may be none."""
+        return jnp.concatenate(list(parts) or [self.q[:0]])
+
+    def multiplier(self, z: jax.Array, weights: jax.Array) -> jax.Array:
+        return self.over_rows(lambda run, u, w: run.multiplier(u, w), z, weights)

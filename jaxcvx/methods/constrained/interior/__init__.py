@@ -1,0 +1,1 @@
+"""Interior-point methods: for conic programs, and for smooth convex constraints."""

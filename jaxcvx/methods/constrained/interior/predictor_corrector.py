@@ -1,0 +1,174 @@
+"""One step of Mehrotra's predictor-corrector method on the homogeneous embedding."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.lanes import any_lane
+from jaxcvx.methods.constrained.interior.embedding import Embedding, Point
+from jaxcvx.methods.constrained.interior.system import System
+
+TO_BOUNDARY = 0.99
+"""The share of the way to the edge of the cones that a step goes."""
+PASSES = 3
+"""The solves with one factorisation, once rounding or an equality calls for refinement."""
+
+
+class Aim(NamedTuple):
+    """A direction removes the `share` of the residuals, and has ds + (s/z)·dz = `sides`.
+
+    In the scaled cones, the latter reads ds + dz = `cones`.
+    """
+
+    share: jax.Array
+    sides: jax.Array
+    cones: tuple[jax.Array, ...]
+
+
+class Direction(NamedTuple):
+    point: Point
+    scaled_s: tuple[jax.Array, ...]
+    scaled_z: tuple[jax.Array, ...]
+
+
+def complementarity(form: Embedding, at: Point) -> jax.Array:
+    """μ: the mean product of a slack and its multiplier."""
+    products = tree.dot((at.s, at.cone_s, at.tau), (at.z, at.cone_z, at.kappa))
+    return products / form.degree
+
+
+class _Newton:
+    """The optimality conditions, linearised at one point and factored."""
+
+    def __init__(self, form: Embedding, at: Point, way: str, boost: jax.Array, exact: Any) -> None:
+        self.form, self.at, self.residuals = form, at, form.residuals(at)
+        eps = tree.eps(at.x)
+        self.ratio = jnp.where(form.paired, at.s / jnp.where(form.paired, at.z, 1), 0)
+        total = self.ratio[:2] + (self.ratio[2:] if form.soft else 0)
+        weights = jnp.where(form.paired[:2], 1 / jnp.where(form.paired[:2], total, 1), 0)
+        self.weights = weights.at[0].add(jnp.where(form.fixed, 1 / eps**1.5, 0))
+        self.weight = jnp.maximum(self.weights[0] + self.weights[1], eps**3)
+
+        pairs = list(zip(form.algebras, at.cone_s, at.cone_z, strict=True))
+        scalings = [jax.vmap(algebra.scaling)(s, z) for algebra, s, z in pairs]
+        self.scalings, self.points = [G for G, _ in scalings], tuple(p for _, p in scalings)
+        self.scaled_residuals = self.each_cone("scale", self.scalings, self.residuals.cones)
+        scaled_rows = jax.vmap(lambda A: self.each_cone("scale", self.scalings, A), 2, 2)
+        blocks = [A.reshape(-1, len(at.x)) for A in scaled_rows(form.cone_rows)] if pairs else []
+
+        own, rows = form.split(self.weight)
+        softness = jnp.concatenate([1 / rows, *(jnp.ones(len(A), A.dtype) for A in blocks)])
+        A = jnp.concatenate([form.A, *blocks])
+        system = System(form.P, form.ridge + jnp.sum(own, axis=0), A, softness, len(form.A))
+        self.solve = system.solver(way, boost, jnp.where(exact, jnp.int32(PASSES), 1))
+
+    def each_cone(self, operation: str, *arguments: Any) -> tuple[jax.Array, ...]:
+        algebras = self.form.algebras
+        return tuple(
+            jax.vmap(getattr(algebra, operation))(*own)
+            for algebra, *own in zip(algebras, *arguments, strict=True)
+        )
+
+    def direction(self, aim: Aim) -> Direction:
+        """The Newton direction with τ and κ held still."""
+        form, ratio, weights = self.form, self.ratio, self.weights
+        wanted = -aim.share * self.residuals.sides
+        # Each side becomes ±(Ax) − dz/weight = target, and then the two sides of a row become one.
+        target = wanted[:2] - aim.sides[:2]
+        if form.soft:
+            target += aim.sides[2:] + ratio[2:] * wanted[2:]
+        parts = weights / self.weight[None]
+        own, rows = form.split(parts[0] * target[0] - parts[1] * target[1])
+        own_weights, _ = form.split(self.weight)
+        cones = tree.sub(tree.scale(-aim.share, self.scaled_residuals), aim.cones)
+
+        force = -aim.share * self.residuals.x
+        x, y = self.solve(
+            force + jnp.sum(own_weights * own, axis=0),
+            jnp.concatenate([rows, *(u.ravel() for u in cones)]),
+        )
+        rows, start, scaled_z = y[: len(rows)], len(rows), []
+        for u in cones:
+            scaled_z.append(y[start : start + u.size].reshape(u.shape))
+            start += u.size
+        cone_z = self.each_cone("scale_back", self.scalings, scaled_z)
+        own = own_weights * (x[None] - own)
+        if form.copies:
+            # Next to a bound the weight is huge and magnifies rounding, but the forces balance.
+            left = force - form.ridge * x - rows @ form.A - jnp.sum(own, axis=0)
+            left -= 0 if form.P is None else x @ form.P
+            left -= sum(jnp.tensordot(z, A, 2) for z, A in zip(cone_z, form.cone_rows, strict=True))
+            own += jnp.where(own_weights > 1, own_weights / (1 + own_weights.sum(0))[None], 0) * left[None]
+
+        net = jnp.append(own, rows)
+        both = -weights[0] * parts[1] * (target[0] + target[1])
+        z = jnp.stack([parts[0] * net + both, both - parts[1] * net])
+        if form.soft:
+            z = jnp.vstack([z, jnp.where(form.paired[2:], -wanted[2:] - z, 0)])
+        triples = zip(self.residuals.cones, form.cone_rows, strict=True)
+        cone_s = tuple(-aim.share * residual - A @ x for residual, A in triples)
+        zero = tree.number(0, x)
+        point = Point(x, aim.sides - ratio * z, z, cone_s, cone_z, zero, zero)
+        return Direction(point, tree.sub(aim.cones, tuple(scaled_z)), tuple(scaled_z))
+
+    def change_of_gap(self, d: Direction) -> jax.Array:
+        slope = self.form.q + 2 * self.residuals.curve / self.at.tau
+        return jnp.vdot(slope, d.point.x) + self.form.outlay(d.point)
+
+    def homogeneous(self, d: Direction, growth: Direction, share: Any, wanted: Any) -> Direction:
+        """d, plus the multiple of `growth` that also meets the equation of τ and κ.
+
+        Raising τ by the share θ of itself asks for θ times the point, and θ times `growth`.
+        `wanted` is dκ + (κ/τ)·dτ.
+        """
+        at, gap = self.at, self.residuals.tau
+        theta = (share * gap + wanted + self.change_of_gap(d)) / (
+            2 * at.kappa - gap - self.change_of_gap(growth)
+        )
+        d = tree.move(d, theta, tree.add(growth, Direction(at, self.points, self.points)))
+        return d._replace(point=d.point._replace(kappa=wanted - theta * at.kappa))
+
+    def speed(self, d: Direction) -> jax.Array:
+        """1/α for the α at which the direction leaves the cones, or 0."""
+        at, move = self.at, d.point
+        linear = (
+            jnp.where(self.form.paired, -change / jnp.where(self.form.paired, now, 1), 0)
+            for now, change in ((at.s, move.s), (at.z, move.z))
+        )
+        both = [jnp.concatenate(u) for u in zip(d.scaled_s, d.scaled_z, strict=True)]
+        cones = self.each_cone("speed", [jnp.concatenate([p, p]) for p in self.points], both)
+        return tree.max_of(lambda u: u, (*linear, cones, -move.tau / at.tau, -move.kappa / at.kappa))
+
+
+def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point, jax.Array]:
+    """The next point, and the step size that led to it. Both may be NaN."""
+    mu, one = complementarity(form, at), tree.number(1, at.x)
+    exact = any_lane(jnp.any(form.fixed) | (mu < tree.eps(mu) ** 0.6 * at.tau**2) | (boost > 1))
+    newton = _Newton(form, at, way, boost, exact)
+    points = newton.points
+
+    def shrinking(times: jax.Array) -> Direction:
+        return newton.direction(Aim(one, -times * at.s, tree.scale(-times, points)))
+
+    both = jax.vmap(shrinking)(jnp.stack([one, 2 * one]))
+    affine, growth = (jax.tree.map(lambda u, k=k: u[k], both) for k in (0, 1))
+    affine = newton.homogeneous(affine, growth, one, -at.kappa)
+
+    centring = (1 - 1 / jnp.maximum(newton.speed(affine), 1)) ** 3
+    goal, d = centring * mu, affine.point
+    sides = jnp.where(form.paired, (goal - d.s * d.z) / jnp.where(form.paired, at.z, 1), 0) - at.s
+    products = newton.each_cone("product", affine.scaled_s, affine.scaled_z)
+    misses = tree.sub(tree.scale(goal, newton.each_cone("identity", points)), products)
+    cones = tree.sub(newton.each_cone("divide", points, misses), points)
+    final = newton.direction(Aim(1 - centring, sides, cones))
+    wanted = (goal - d.tau * d.kappa) / at.tau - at.kappa
+    final = newton.homogeneous(final, growth, 1 - centring, wanted)
+
+    alpha = TO_BOUNDARY / jnp.maximum(newton.speed(final), TO_BOUNDARY)
+    return tree.move(at, alpha, final.point), alpha
+
+

@@ -1,0 +1,180 @@
+"""The primal-dual hybrid gradient method, restarted, with Halpern's anchor."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_number
+from jaxcvx.core.function import Function
+from jaxcvx.core.method import Method, Report
+from jaxcvx.core.module import Module
+from jaxcvx.core.tree import Tree
+from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.standard_form import check_splits, lower
+from jaxcvx.duality.conic.units import Units
+from jaxcvx.linear.krylov import largest_eigenvalue
+from jaxcvx.methods.constrained import primal_dual
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict, read_duals
+
+PERIOD = 100
+"""The steps between two tests for a restart, each of which costs about ten steps."""
+SUFFICIENT, NECESSARY, LONG = 0.2, 0.5, 0.36
+"""Restart when the error has fallen to the first share; to the second and rises; or when the run
+makes up the third share of all steps."""
+
+
+class Pair(NamedTuple):
+    v: jax.Array
+    y: jax.Array
+
+
+class Epoch(Module):
+    """What changes only at a test. `weight` is ω, and `drift` sums its past corrections."""
+
+    anchor: Pair
+    step_sizes: Pair
+    start: jax.Array
+    first_error: jax.Array
+    last_error: jax.Array
+    weight: jax.Array
+    drift: jax.Array
+    smoothness: jax.Array
+    verdict: Verdict
+
+
+class PDHGState(PrimalDualState):
+    """`v` and `y` are the last output of the PDHG map, and `z` is its next input."""
+
+    z: Pair
+    k: jax.Array
+    epoch: Epoch
+    norm: jax.Array
+
+
+class PDHG(Method):
+    """For f(x) + g(x) + Σ hᵢ(Aᵢx) with f smooth and proxes for the rest. The map T is
+
+        x⁺ = prox_τg(x − τ·(∇f(x) + Aᵀy)),    y⁺ = prox_σh*(y + σ·A(2x⁺ − x)),
+
+    and z = (x, y) moves to (k+1)/(k+2)·(2T(z) − z) + z⁰/(k+2), where the anchor z⁰ and k are reset
+    at each restart. ‖z − T(z)‖ falls like 1/k, and linearly on a linear program. Rows and columns
+    are equilibrated, and the primal weight √(σ/τ) adapts at each restart; `primal_weight` is a
+    factor on its first value. `dual` starts the multipliers from an earlier `Solution.dual`. A step
+    takes one product with A and one with Aᵀ.
+
+    >>> program = cx.Linear([-1.0, -2.0]) + cx.Polyhedron([[1, 1]], [4]) + cx.Box(0, 3)
+    >>> sol = cx.solve(program, cx.PDHG())
+    >>> sol.x.round(4).tolist(), sol.dual[0].round(4).tolist()
+    ([1.0, 3.0], [1.0])
+
+    Chambolle and Pock, A First-Order Primal-Dual Algorithm for Convex Problems (2011); Lu, Peng and
+    Yang, cuPDLPx (2025); Applegate et al., Infeasibility Detection with PDHG (2021).
+    """
+
+    check_every = PERIOD
+    default_max_steps = 200_000
+
+    def __init__(self, primal_weight: Any = 1.0, *, dual: Any = None) -> None:
+        self.primal_weight = as_number(primal_weight, "primal_weight", positive=True)
+        self.dual = read_duals(dual)
+
+    def parts(self, problem: Function) -> Function:
+        return check_splits(problem, self.name)
+
+    def init(self, problem: Function, x0: Tree) -> PDHGState:
+        form = lower(problem, x0, proxes=True)
+        program = form.program()
+        v = primal_dual.feasible_start(program, x0)
+        units = Units.of(program, v, slack=1.05, sums=True)
+        y = primal_dual.first_multipliers(form, program, units, v, self.dual)[0]
+        d, e, A = units.columns, units.rows, program.A
+        squared = largest_eigenvalue(lambda u: d * A.rmatvec(e * e * A.matvec(d * u)), v, 48)
+        norm = jnp.where(squared > 0, jnp.sqrt(squared) / 0.998, 1)
+
+        weight = self.primal_weight * units.price / units.length
+        smoothness, inf = primal_dual.smoothness(program, d, v), tree.number(jnp.inf, v)
+        sizes = _step_sizes(units, norm, weight, smoothness)
+        z, zero, verdict = Pair(v, y), jnp.int32(0), Verdict.none()
+        epoch = Epoch(z, sizes, zero, inf, inf, weight, 0 * weight, smoothness, verdict)
+        x = program.layout.restore(v)
+        return PDHGState(x, v, y, program, units, verdict, z, zero, epoch, norm)
+
+    def step(self, problem: Function, state: PDHGState) -> PDHGState:
+        program, epoch, z, k = state.program, state.epoch, state.z, state.k + 1
+        new = _map(program, epoch, z)
+        pull = 1 / (k - epoch.start + 1).astype(z.v.dtype)
+        z = jax.tree.map(lambda a, b, c: (1 - pull) * (2 * a - b) + pull * c, new, z, epoch.anchor)
+        if program.f is not None:
+            epoch = _follow_curvature(state, new)
+        z, epoch = lax.cond(k % PERIOD == 0, lambda: _test(state, epoch, z, new), lambda: (z, epoch))
+        x = program.layout.restore(new.v)
+        return state.replace(x=x, v=new.v, y=new.y, z=z, k=k, epoch=epoch)
+
+    def report(self, problem: Function, state: PDHGState) -> Report:
+        form = lower(problem, state.x, proxes=True)
+        return primal_dual.report(problem, form, state.replace(verdict=state.epoch.verdict))
+
+
+def _step_sizes(units: Units, norm: Any, weight: Any, smoothness: Any) -> Pair:
+    """Full reflection needs 1/τ − σ‖A‖² ≥ L, twice what the plain method does."""
+    return Pair(units.columns**2 / (norm * weight + smoothness), units.rows**2 * (weight / norm))
+
+
+def _map(program: Program, epoch: Epoch, z: Pair) -> Pair:
+    tau, sigma = epoch.step_sizes
+    slope = jnp.where(epoch.verdict.seeking, 0, program.q) + program.A.rmatvec(z.y)
+    v = program.prox(z.v - tau * (slope + program.curve(z.v) + program.smooth(z.v)[1]), tau)
+    return Pair(v, program.multiplier(z.y / sigma + program.A.matvec(2 * v - z.v), sigma))
+
+
+def _follow_curvature(state: PDHGState, new: Pair) -> Epoch:
+    """Shorten the step where f bends more than was thought."""
+    epoch, units = state.epoch, state.units
+    seen = primal_dual.secant(state.program, units.columns, state.z.v, new.v)
+    smoothness = jnp.where(seen > 1.01 * epoch.smoothness, 2 * seen, epoch.smoothness)
+    sizes = _step_sizes(units, state.norm, epoch.weight, smoothness)
+    return epoch.replace(smoothness=smoothness, step_sizes=sizes)
+
+
+def _error(program: Program, epoch: Epoch, move: Pair) -> jax.Array:
+    """The length of a move, in the norm in which T is firmly nonexpansive."""
+    squares = tree.sum_of(lambda u, size: u * u / size, move, epoch.step_sizes)
+    return tree.safe_sqrt(squares - 2 * jnp.vdot(move.y, program.A.matvec(move.v)))
+
+
+def _test(state: PDHGState, epoch: Epoch, z: Pair, new: Pair) -> tuple[Pair, Epoch]:
+    """Look for rays, and restart from `new` with another primal weight if it is time."""
+    program, units, k = state.program, state.units, state.k + 1
+    move, way = tree.sub(new, state.z), tree.sub(new, epoch.anchor)
+    verdict = primal_dual.try_rays(epoch.verdict, program, units, move, way)
+    error = _error(program, epoch, move)
+    restart = (
+        (error <= SUFFICIENT * epoch.first_error)
+        | ((error <= NECESSARY * epoch.first_error) & (error > epoch.last_error))
+        | ((k - epoch.start).astype(error.dtype) >= LONG * k.astype(error.dtype))
+    )
+
+    primal, dual = tree.norm(way.v / units.columns), tree.norm(way.y / units.rows)
+    noise = 64 * tree.eps(error)
+    moved = primal > noise * tree.norm(new.v / units.columns), dual > noise * tree.norm(new.y / units.rows)
+    miss = jnp.log(tree.ratio(dual, primal * epoch.weight, 1))
+    # If one side stands still, the other has further to go and gets the longer step.
+    miss = jnp.where(moved[0] & moved[1], miss, moved[1].astype(miss.dtype) - moved[0].astype(miss.dtype))
+    drift = 0.3 * epoch.drift + miss
+    weight = epoch.weight * jnp.exp(0.99 * miss + 0.01 * drift)
+    natural, span = units.price / units.length, tree.eps(error) ** 0.5
+    weight = jnp.clip(weight, span * natural, natural / span)
+
+    afresh = verdict.seeking & ~epoch.verdict.seeking
+    new, weight = tree.where(afresh, (tree.zeros_like(new), natural), (new, weight))
+    sizes = _step_sizes(units, state.norm, weight, epoch.smoothness)
+    fresh = Epoch(new, sizes, k, error, error, weight, drift, epoch.smoothness, verdict)
+    first = _error(program, fresh, tree.sub(_map(program, fresh, new), new))
+    fresh = fresh.replace(first_error=first, last_error=first)
+    same = epoch.replace(last_error=error, verdict=verdict)
+    return tree.where(restart | afresh, (new, fresh), (z, same))
