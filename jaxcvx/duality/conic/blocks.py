@@ -10,52 +10,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core.module import static
+from jaxcvx.duality.conic.operators import (
+    Congruence,
+    Copies,
+    Identity,
+    OnColumns,
+    Weighted,
+)
 from jaxcvx.linear import Dense, Operator, Sparse
-from jaxcvx.linear.operator import along_rows
+from jaxcvx.linear.krylov import largest_eigenvalue
 
-
-class Identity(Operator):
-    """A multiple of the identity."""
-
-    size: int = static()
-    factor: float = static(default=1.0)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size, self.size
-
-    def matvec(self, x: jax.Array) -> jax.Array:
-        return x if self.factor == 1 else self.factor * x
-
-    rmatvec = matvec
-
-    @property
-    def entries(self) -> int:
-        return self.size
-
-
-class Congruence(Operator):
-    """BᵀWB, where W is a symmetric operator, or a vector that stands for its diagonal."""
-
-    outer: Operator
-    inner: Any
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.outer.shape[1], self.outer.shape[1]
-
-    def _weigh(self, u: jax.Array) -> jax.Array:
-        if isinstance(self.inner, Operator):
-            return self.inner.matvec(u)
-        return along_rows(self.inner, u) * u
-
-    def matvec(self, x: jax.Array) -> jax.Array:
-        return self.outer.rmatvec(self._weigh(self.outer.matvec(x)))
-
-    rmatvec = matvec
-
-    def dense(self, dtype: Any) -> jax.Array:
-        return self.outer.rmatvec(self._weigh(self.outer.dense(dtype)))
+MOST_SPELLED_OUT = 2**16
+"""An operator that shows no entries is made dense for scaling, up to this many."""
 
 
 class Blocks(Operator):
@@ -132,7 +98,7 @@ class Blocks(Operator):
 def magnitudes(A: Operator, weights: jax.Array, axis: int, power: float) -> jax.Array:
     """Σ |aᵢⱼ|ᵖ·weight along `axis`, or for p = ∞ the largest |aᵢⱼ|·weight.
 
-    An operator that shows no entries counts as its norm times the identity.
+    A large operator that shows no entries counts as its norm times the identity.
     """
     largest = power == jnp.inf
     reduce: Any = functools.partial(jnp.max, initial=0) if largest else jnp.sum
@@ -152,7 +118,19 @@ def magnitudes(A: Operator, weights: jax.Array, axis: int, power: float) -> jax.
         parts = reduce(size(side.values) * weights[side.columns], axis=1)
         empty = jnp.zeros(A.shape[1 - axis], parts.dtype)
         return empty.at[side.owner].max(parts) if largest else side.add_up(parts)
-    norm = jnp.sqrt(A.norm_squared()).astype(weights.dtype)
+    if isinstance(A, Copies):
+        stacked = weights.reshape(-1, A.size)
+        return A.matvec(weights) if axis else reduce(stacked, axis=0)
+    if isinstance(A, OnColumns):
+        columns = weights.reshape(-1, A.count)
+        return jax.vmap(lambda u: magnitudes(A.A, u, axis, power), 1, 1)(columns).ravel()
+    if isinstance(A, Weighted):
+        inner = magnitudes(A.operator, weights if axis else size(A.weights) * weights, axis, power)
+        return size(A.weights) * inner if axis else inner
+    if A.shape[0] * A.shape[1] <= MOST_SPELLED_OUT:
+        return magnitudes(Dense(A.dense(weights.dtype)), weights, axis, power)
+    like = jnp.zeros(A.shape[1], weights.dtype)
+    norm = jnp.sqrt(largest_eigenvalue(lambda u: A.rmatvec(A.matvec(u)), like))
     return jnp.full(A.shape[1 - axis], size(norm) * jnp.max(weights))
 
 
@@ -162,8 +140,7 @@ def diagonal(P: Operator, dtype: Any) -> jax.Array:
     if isinstance(P, Blocks):
         return P.gather(lambda piece, _: diagonal(piece, dtype), ones, 1)
     if isinstance(P, Congruence):
-        inner = diagonal(P.inner, dtype) if isinstance(P.inner, Operator) else P.inner
-        return magnitudes(P.outer, inner, 0, 2)
+        return magnitudes(P.outer, diagonal(P.inner, dtype), 0, 2)
     if isinstance(P, Dense):
         return abs(jnp.diagonal(P.matrix))
     return magnitudes(P, ones, 1, jnp.inf)

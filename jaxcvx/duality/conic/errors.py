@@ -55,7 +55,8 @@ def measure(
     smooth, slope = program.smooth(v)
     reduced = curve + program.q + slope + pull
     forces = jnp.maximum(abs(curve) + abs(program.q) + abs(slope), abs(pull))
-    price = jnp.maximum(units.price, eps**0.25 * jnp.max(d * forces))
+    price = jnp.clip(jnp.max(d * forces), NEGLIGIBLE * units.price, units.price)
+    price = jnp.maximum(price, eps**0.25 * jnp.max(d * forces))
 
     reach = length / price
     misfits = program.each_run(lambda run, *u: run.misfit(*u), z, y, reach / (e * e))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.conic.blocks import Blocks, Congruence, Identity
+from jaxcvx.duality.conic.blocks import Blocks
+from jaxcvx.duality.conic.operators import Congruence, Identity, Weighted, diagonal_matrix
 from jaxcvx.duality.conic.program import Program
 from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Rows
 from jaxcvx.functions.rules.sum import sum_of
@@ -41,7 +42,7 @@ class Lowering:
 
     def __init__(self, x: Tree, proxes: bool) -> None:
         self.layout, self.dtype, self.proxes = Layout.of(x), tree.dtype(x), proxes
-        self.width = self.layout.size
+        self.width, self.point = self.layout.size, tree.flat(x)
         self.x = Argument(Blocks.at(Identity(self.width)), self.layout)
         self.offset, self.modulus = tree.number(0, x), None
         self.g: Opaque | None = None
@@ -87,8 +88,9 @@ class Lowering:
     def quadratic(self, matrix: Blocks, inner: Any, factor: Scalar = None) -> None:
         """Add ½uᵀ·inner·u with u = matrix·v. `inner` is a diagonal, or an operator times `factor`."""
         if isinstance(inner, Operator) and factor is not None:
-            inner = _Times(inner, factor)
+            inner = Weighted(factor, inner)
         if (start := matrix.start) is None:
+            inner = inner if isinstance(inner, Operator) else diagonal_matrix(inner)
             self._curvature.append(Blocks.at(Congruence(matrix, inner)))
         elif isinstance(inner, Operator):
             self._curvature.append(Blocks.at(inner, start, start))
@@ -150,22 +152,3 @@ class Lowering:
         if [jax.tree.map(jnp.shape, entry) for entry in duals] != shapes:
             raise ValueError(f"dual needs one entry for each constraint term, of shapes {shapes}.")
         return back(tuple(duals))
-
-
-class _Times(Operator):
-    """A symmetric operator times a number."""
-
-    operator: Operator
-    factor: Scalar
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.operator.shape
-
-    def matvec(self, x: jax.Array) -> jax.Array:
-        return self.factor * self.operator.matvec(x)
-
-    rmatvec = matvec
-
-    def dense(self, dtype: Any) -> jax.Array:
-        return self.factor * self.operator.dense(dtype)

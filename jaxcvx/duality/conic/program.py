@@ -70,6 +70,19 @@ class Program(Module):
         value, gradient = self.f.value_and_subgradient(self.layout.restore(v))
         return value, self.embed(gradient)
 
+    def gradient(self, v: jax.Array, y: jax.Array) -> jax.Array:
+        """That of the Lagrangian, without g."""
+        return self.curve(v) + self.q + self.smooth(v)[1] + self.A.rmatvec(y)
+
+    def cost(self, v: jax.Array) -> jax.Array:
+        """The terms that come before g."""
+        return jnp.vdot(v, self.curve(v) / 2 + self.q) + self.offset + self.smooth(v)[0]
+
+    def row_costs(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Σ h(z) with constraints left out, and how far each row lies outside its set."""
+        misfits = self.each_run(lambda run, u: run.misfit(u, 0 * u, jnp.ones_like(u)), z)
+        return sum((m.cost for m in misfits), 0 * self.offset), self.joined(m.excess for m in misfits)
+
     def prox(self, v: jax.Array, step_sizes: jax.Array) -> jax.Array:
         """That of g."""
         if self.g is not None:

@@ -18,7 +18,8 @@ import scipy.sparse
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.conic.blocks import Blocks, Identity
+from jaxcvx.duality.conic.blocks import Blocks
+from jaxcvx.duality.conic.operators import Identity, Jacobian, OnColumns, diagonal_matrix
 from jaxcvx.duality.conic.constraint import ConeConstraint
 from jaxcvx.duality.conic.lowering import Argument, Lowering, Reader
 from jaxcvx.duality.conic.rows import Interval, Layout, SecondOrder, Semidefinite
@@ -28,6 +29,10 @@ from jaxcvx.functions.losses.regression import LeastSquares
 from jaxcvx.functions.losses.robust import AbsoluteError, Quantile
 from jaxcvx.functions.max_affine import MaxAffine
 from jaxcvx.functions.penalties.entrywise import Entrywise
+from jaxcvx.functions.penalties.total_variation import TotalVariation
+from jaxcvx.functions.penalties.vector_norms import L2, LInf
+from jaxcvx.functions.penalties.weighted import spread
+from jaxcvx.functions.sets.constraint import Equality, Inequality
 from jaxcvx.functions.polynomial import Linear, Quadratic
 from jaxcvx.functions.sets.affine import Affine, Polyhedron
 from jaxcvx.functions.sets.balls import L1Ball, L2Ball, Simplex
@@ -68,32 +73,8 @@ def times(matrix: Operator, u: Argument, form: Lowering) -> Argument:
     _, *columns = u.layout.shapes[0]
     shape = matrix.shape[0], *columns
     if columns:
-        count = math.prod(columns)
-        matrix = _OnColumns(matrix, jnp.zeros((0, count), form.dtype))
+        matrix = OnColumns(matrix, math.prod(columns))
     return Argument(u.matrix.after(matrix, form.dtype), u.layout._replace(shapes=(shape,)))
-
-
-class _OnColumns(Operator):
-    """U ↦ AU for a flattened U that has as many columns as `like`."""
-
-    A: Operator
-    like: jax.Array
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n * self.like.shape[1] for n in self.A.shape)
-
-    def _apply(self, product: Any, u: jax.Array) -> jax.Array:
-        return product(u.reshape(len(u) // self.like.shape[1], -1)).reshape(-1, *u.shape[1:])
-
-    def matvec(self, x: jax.Array) -> jax.Array:
-        return self._apply(self.A.matvec, x)
-
-    def rmatvec(self, y: jax.Array) -> jax.Array:
-        return self._apply(self.A.rmatvec, y)
-
-    def norm_squared(self) -> jax.Array:
-        return self.A.norm_squared()
 
 
 def coefficients(u: Argument) -> Argument:
@@ -105,7 +86,9 @@ def coefficients(u: Argument) -> Argument:
 def predictions(loss: Loss, form: Lowering, u: Argument) -> Blocks:
     if not loss.intercept:
         return times(loss.X, u, form).matrix
-    return Blocks.at(loss.X) + _column(form, loss.n_terms, u.size - 1, 1)
+    own, ones = coefficients(u), Dense(jnp.ones((loss.n_terms, 1), form.dtype))
+    offsets = OnColumns(ones, math.prod(loss.outputs)) if loss.outputs else ones
+    return times(loss.X, own, form).matrix + Blocks.at(offsets, own.size)
 
 
 def _column(form: Lowering, rows: int, place: int, value: float) -> Blocks:
@@ -161,12 +144,7 @@ def _entrywise(f: Entrywise, form: Lowering, u: Argument, factor: Scalar) -> Rea
 @_rule(LeastSquares, plain=True)
 def _least_squares(f: Loss, form: Lowering, u: Argument, factor: Scalar) -> None:
     weights, target = _scaled(factor, f.weigh(jnp.ones_like(f.y))).ravel(), f.y.ravel()
-    if f.intercept and f.outputs:
-        spread = _pattern(scipy.sparse.kron(np.ones((f.n_terms, 1)), np.eye(*f.outputs)), form)
-        own = coefficients(u)
-        matrix = times(f.X, own, form).matrix + Blocks.at(spread, own.size)
-    else:
-        matrix = predictions(f, form, u)
+    matrix = predictions(f, form, u)
     form.quadratic(matrix, weights)
     form.linear(matrix, -weights * target)
     form.offset += jnp.vdot(weights, target**2) / 2
@@ -203,7 +181,46 @@ def _max_affine(f: MaxAffine, form: Lowering, u: Argument, factor: Scalar) -> No
     form.at_most(times(f.A, u, form).matrix + level, -f.b)
 
 
+def _weighted(f: L2 | LInf, form: Lowering, u: Argument) -> Blocks:
+    weights = spread(f.weight, u.layout.restore(form.full(0, u.size)))
+    return u.matrix.after(diagonal_matrix(weights), form.dtype)
+
+
+@_rule(L2)
+def _l2(f: L2, form: Lowering, u: Argument, factor: Scalar) -> None:
+    rows = Blocks.stack([_column(form, 1, _epigraph(form, factor), -1), _weighted(f, form, u)])
+    form.rows(rows, SecondOrder(jnp.zeros((1, 1 + u.size), form.dtype)))
+
+
+@_rule(LInf)
+def _l_inf(f: LInf, form: Lowering, u: Argument, factor: Scalar) -> None:
+    level, entries = _column(form, u.size, _epigraph(form, factor), -1), _weighted(f, form, u)
+    for side in (entries, _negated(entries, form)):
+        form.at_most(side + level, 0)
+
+
+@_rule(TotalVariation)
+def _total_variation(f: TotalVariation, form: Lowering, u: Argument, factor: Scalar) -> None:
+    place = np.arange(u.size)
+    if f.axis is not None and len(u.layout.shapes) == 1:
+        place = np.moveaxis(place.reshape(u.layout.shapes[0]), f.axis, -1)
+    identity = scipy.sparse.eye_array(u.size, format="csr")
+    jumps = _pattern(identity[place[..., 1:].ravel()] - identity[place[..., :-1].ravel()], form)
+    weights = form.full(_scaled(factor, f.weight), place[..., 1:].shape)
+    form.absolute(u.matrix.after(jumps, form.dtype), weights)
+
+
 # Sets.
+
+
+@_rule(Inequality, Equality, plain=True)
+def _linearised(f: Inequality, form: Lowering, u: Argument, factor: Scalar) -> Reader:
+    """The tangents at the point that the lowering was given. An affine h is its own tangent."""
+    point = u.matrix.matvec(form.point)
+    residuals = f.residuals(u.layout.restore(point))
+    slope = Jacobian(point, f, u.layout, (len(residuals), u.size))
+    add = form.equal if f.equality else form.at_most
+    return add(u.matrix.after(slope, form.dtype), slope.matvec(point) - residuals)
 
 
 @_rule(Polyhedron, Affine, plain=True)

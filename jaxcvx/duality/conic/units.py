@@ -35,15 +35,21 @@ class Units(Module):
     """The largest diagonal entry of columns·(P + ridge)·columns."""
 
     @staticmethod
-    def of(program: Program, v: jax.Array, *, slack: float, sums: bool) -> Units:
+    def of(program: Program, v: jax.Array, *, slack: float | None, sums: bool = False) -> Units:
         """Ruiz's equilibration until every row and column is within the factor `slack` of 1.
 
         With `sums`, one pass of Pock and Chambolle follows, which makes ‖Â‖ at most about 1.
+        With no `slack` only the rows are scaled, which suits tangents that hold only near v.
         """
         program, v = lax.stop_gradient((program, v))
         bend = jnp.zeros_like(v) if program.P is None else diagonal(program.P, v.dtype)
         bend += 0 if program.ridge is None else program.ridge
-        d, e = _equilibrate(program, bend, slack)
+        if slack is None:
+            d = jnp.ones_like(v)
+            sizes = program.over_rows(lambda run, u: run.pool(u), magnitudes(program.A, d, 1, jnp.inf))
+            e = tree.ratio(1, sizes, 1)
+        else:
+            d, e = _equilibrate(program, bend, slack)
         if sums:
             d, e, _ = _balance(program, jnp.zeros_like(v), d, e, 1)
 
@@ -52,7 +58,10 @@ class Units(Module):
             + program.each_run(lambda run, unit: run.offsets(v.dtype) * unit[None], e),
             axis=1,
         )
-        slope = d * finite_sizes(program.q + program.smooth(v)[1])
+        # The slope of f is taken at the origin if it can be, so that a far start loosens nothing.
+        slope = d * finite_sizes(program.q + program.smooth(jnp.zeros_like(v))[1])
+        if program.f is not None:
+            slope = jnp.where(jnp.any(slope > 0), slope, d * finite_sizes(program.smooth(v)[1]))
         curvature = jnp.max(bend * d * d)
         # With no right-hand side, the length is that of a Newton step, or else that of the start.
         guess = jnp.where(curvature > 0, tree.ratio(jnp.max(slope), curvature), tree.max_abs(v / d))

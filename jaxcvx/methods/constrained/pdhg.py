@@ -15,7 +15,7 @@ from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.conic.program import Program
-from jaxcvx.duality.conic.standard_form import check_splits, lower
+from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.linear.krylov import largest_eigenvalue
 from jaxcvx.methods.constrained import primal_dual
@@ -84,7 +84,7 @@ class PDHG(Method):
         self.dual = read_duals(dual)
 
     def parts(self, problem: Function) -> Function:
-        return check_splits(problem, self.name)
+        return check_terms(problem, self.name, proxes=True, curved=False)
 
     def init(self, problem: Function, x0: Tree) -> PDHGState:
         form = lower(problem, x0, proxes=True)

@@ -26,6 +26,10 @@ class SecondOrderAlgebra:
         return 1
 
     @staticmethod
+    def log_det(u: jax.Array) -> jax.Array:
+        return jnp.log(_hyperbolic_norm(u))
+
+    @staticmethod
     def scaling(s: jax.Array, z: jax.Array) -> tuple[Any, jax.Array]:
         s_size, z_size = _hyperbolic_norm(s), _hyperbolic_norm(z)
         s_unit, z_unit = s / s_size, z / z_size
@@ -77,6 +81,10 @@ class SemidefiniteAlgebra:
         return pack(jnp.eye(order_of(len(like)), dtype=like.dtype))
 
     degree = staticmethod(order_of)
+
+    @staticmethod
+    def log_det(u: jax.Array) -> jax.Array:
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(unpack(u)))))
 
     @staticmethod
     def scaling(s: jax.Array, z: jax.Array) -> tuple[Any, jax.Array]:

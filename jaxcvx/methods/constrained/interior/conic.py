@@ -11,13 +11,11 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.method import Report
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.conic.program import Program
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import lower
 from jaxcvx.duality.conic.units import Units
-from jaxcvx.methods.constrained import primal_dual
 from jaxcvx.methods.constrained.interior import predictor_corrector
 from jaxcvx.methods.constrained.interior.embedding import Embedding, Point
 from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict
@@ -38,11 +36,11 @@ class ConicState(PrimalDualState):
     step_size: jax.Array
 
 
-def choose_way(program: Program) -> tuple[str, int]:
+def choose_way(program: Program, dense_hessian: bool = False) -> tuple[str, int]:
     """How to factor the Newton system, and the order of the matrix."""
     linear = [run for run in program.runs if isinstance(run, Interval)]
     columns, rows = len(program.q), sum(run.size for run in linear)
-    diagonal = program.P is None and len(linear) == len(program.runs)
+    diagonal = program.P is None and not dense_hessian and len(linear) == len(program.runs)
     if rows >= columns or not rows:
         return "columns", columns
     if diagonal and columns + rows > MOST_PIVOTED:
@@ -55,7 +53,10 @@ def choose_way(program: Program) -> tuple[str, int]:
 def init(problem: Function, x0: Tree) -> ConicState:
     program = lower(problem, x0).program()
     v = program.prox(program.embed(x0), jnp.zeros_like(program.q))
-    units = Units.of(program, v, slack=SLACK, sums=False)
+    return start(program, Units.of(program, v, slack=SLACK), v)
+
+
+def start(program: Program, units: Units, v: jax.Array) -> ConicState:
     form = Embedding.of(program, units)
     point, one = form.start(v / (units.length * units.columns)), tree.number(1, v)
     y = jnp.zeros_like(units.rows)
@@ -63,11 +64,8 @@ def init(problem: Function, x0: Tree) -> ConicState:
     return ConicState(x, v, y, program, units, Verdict.none(), form, point, one, 0 * one)
 
 
-def step(state: ConicState, way: str) -> ConicState:
+def step(state: ConicState, way: str, rays: bool = True) -> ConicState:
     program, units, old = state.program, state.units, state.point
-    way = choose_way(program)[0] if way == "auto" else way
-    if way == "rows" and (program.P is not None or state.embedding.cones):
-        raise ValueError("InteriorPoint: system='rows' needs linear rows and a diagonal Hessian.")
     form = state.embedding.replace(q=jnp.where(state.verdict.seeking, 0, state.embedding.q))
     point, alpha = predictor_corrector.step(form, old, way, state.boost)
 
@@ -76,26 +74,37 @@ def step(state: ConicState, way: str) -> ConicState:
     sound = tree.all_finite(point)
     exhausted = predictor_corrector.complementarity(form, old) < tree.eps(alpha) ** 2
     point = tree.where(sound & ~exhausted, point, old)
-    boost = jnp.where(sound, state.boost, jnp.minimum(100 * state.boost, 1 / tree.eps(alpha) ** 0.5))
+    boost = more_regular(state.boost, sound)
 
     def try_rays() -> tuple[Verdict, Point]:
         verdict = state.verdict.after(program, units, units.columns * point.x, _rows(state, point))
         afresh = verdict.seeking & ~state.verdict.seeking
         return verdict, tree.where(afresh, form.start(jnp.zeros_like(point.x)), point)
 
-    verdict, point = lax.cond(
-        any_lane(point.kappa > point.tau), try_rays, lambda: (state.verdict, point)
+    verdict = state.verdict
+    if rays:
+        verdict, point = lax.cond(
+            any_lane(point.kappa > point.tau), try_rays, lambda: (state.verdict, point)
+        )
+    return moved(state, point).replace(
+        verdict=verdict, boost=boost, step_size=jnp.where(sound, alpha, 0)
     )
-    v = _variables(state, point)
-    return state.replace(
-        x=program.layout.restore(v),
-        v=v,
-        y=_rows(state, point) * (units.price / point.tau),
-        verdict=verdict,
-        point=point,
-        boost=boost,
-        step_size=jnp.where(sound, alpha, 0),
-    )
+
+
+def more_regular(boost: jax.Array, sound: jax.Array) -> jax.Array:
+    """The next factor on the regularisation, after a step that was finite or not."""
+    return jnp.where(sound, boost, jnp.minimum(100 * boost, tree.eps(boost) ** -0.5))
+
+
+def moved(state: Any, point: Point) -> Any:
+    """The state at another point of the embedding."""
+
+    def within_prices(run: Any, y: jax.Array) -> jax.Array:
+        return y if getattr(run, "above", None) is None else jnp.clip(y, -run.below, run.above)
+
+    program, v = state.program, _variables(state, point)
+    y = program.over_rows(within_prices, _rows(state, point) * (state.units.price / point.tau))
+    return state.replace(x=program.layout.restore(v), v=v, y=y, point=point)
 
 
 def _variables(state: ConicState, point: Point) -> jax.Array:
@@ -115,11 +124,3 @@ def _rows(state: ConicState, point: Point) -> jax.Array:
             part, linear = linear[: run.size], linear[run.size :]
         parts.append(part if isinstance(run, Interval) else next(cones).ravel())
     return state.units.rows * state.program.joined(parts)
-
-
-def report(problem: Function, state: ConicState) -> Report:
-    def within_prices(run: Any, y: jax.Array) -> jax.Array:
-        return y if getattr(run, "above", None) is None else jnp.clip(y, -run.below, run.above)
-
-    y = state.program.over_rows(within_prices, state.y)
-    return primal_dual.report(problem, lower(problem, state.x), state.replace(y=y))

@@ -41,7 +41,7 @@ def complementarity(form: Embedding, at: Point) -> jax.Array:
     return products / form.degree
 
 
-class _Newton:
+class Newton:
     """The optimality conditions, linearised at one point and factored."""
 
     def __init__(self, form: Embedding, at: Point, way: str, boost: jax.Array, exact: Any) -> None:
@@ -148,7 +148,7 @@ def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point,
     """The next point, and the step size that led to it. Both may be NaN."""
     mu, one = complementarity(form, at), tree.number(1, at.x)
     exact = any_lane(jnp.any(form.fixed) | (mu < tree.eps(mu) ** 0.6 * at.tau**2) | (boost > 1))
-    newton = _Newton(form, at, way, boost, exact)
+    newton = Newton(form, at, way, boost, exact)
     points = newton.points
 
     def shrinking(times: jax.Array) -> Direction:
