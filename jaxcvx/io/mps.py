@@ -79,7 +79,11 @@ class Model:
 
 
 def read_mps(
-    path: FilePath, *, relax: bool = False, encoding: str | None = None, limits: Limits | None = None
+    path: FilePath,
+    *,
+    relax: bool = False,
+    encoding: str | None = None,
+    limits: Limits | None = None,
 ) -> Function:
     """A linear or quadratic program for `solve`: cost + Box @ A + Box + constant.
 
@@ -90,7 +94,11 @@ def read_mps(
 
 
 def read_model(
-    path: FilePath, *, relax: bool = False, encoding: str | None = None, limits: Limits | None = None
+    path: FilePath,
+    *,
+    relax: bool = False,
+    encoding: str | None = None,
+    limits: Limits | None = None,
 ) -> Model:
     """The file's numbers and names."""
     limits = limits or Limits()
@@ -172,7 +180,9 @@ class _Parser:
         if section == "QSECTION" and rest and rest[0] != self.objective:
             section = "QCMATRIX"
         if section in _REFUSED:
-            raise self.fail(f"the section {section} holds {_REFUSED[section]}, which cannot be read")
+            raise self.fail(
+                f"the section {section} holds {_REFUSED[section]}, which cannot be read"
+            )
         self.section = section
         if rest and section.startswith("OBJ"):
             getattr(self, str(_SECTIONS[section]))(rest)
@@ -202,7 +212,9 @@ class _Parser:
 
     def declare(self, names: dict[str, int], name: str) -> int:
         names[name] = len(names)
-        self.limits.check("max_dimension", len(names), f"the size of {self.section}", self.path, self.line)
+        self.limits.check(
+            "max_dimension", len(names), f"the size of {self.section}", self.path, self.line
+        )
         return names[name]
 
     def in_first_set(self, name: str) -> bool:
@@ -237,7 +249,11 @@ class _Parser:
             self.objective = name
 
     def read_column(self, words: list[str]) -> None:
-        if len(words) == 3 and words[1].strip("'\"").upper() == "MARKER" and words[1] not in self.rows:
+        if (
+            len(words) == 3
+            and words[1].strip("'\"").upper() == "MARKER"
+            and words[1] not in self.rows
+        ):
             if (marker := words[2].strip("'\"").upper()) not in ("INTORG", "INTEND"):
                 raise self.fail(f"the marker {quoted(marker)} is neither INTORG nor INTEND")
             self.integer = marker == "INTORG"
@@ -260,7 +276,9 @@ class _Parser:
             value = self.number(word, finite=self.kinds[row] in "NE" and self.section == "RHS")
             if side.setdefault(row, value) != value:
                 raise self.fail(f"the row {quoted(name)} has two values in {self.section}")
-            if self.section == "RHS" and value == (-math.inf if self.kinds[row] == "L" else math.inf):
+            if self.section == "RHS" and value == (
+                -math.inf if self.kinds[row] == "L" else math.inf
+            ):
                 raise self.fail(f"no value can meet the bound {quoted(word)} of {quoted(name)}")
 
     def read_bound(self, words: list[str]) -> None:
@@ -296,7 +314,11 @@ class _Parser:
     def read_product(self, words: list[str]) -> None:
         first, *pairs = self.count(words, 3, 5)
         for second, word in zip(pairs[::2], pairs[1::2], strict=True):
-            i, j, value = self.find(self.columns, first), self.find(self.columns, second), self.number(word)
+            i, j, value = (
+                self.find(self.columns, first),
+                self.find(self.columns, second),
+                self.number(word),
+            )
             if self.section == "QMATRIX":
                 self.square.add(i, j, value, self.line)
             else:
@@ -308,7 +330,9 @@ class _Parser:
             raise FileError(self.path, None, "the file declares no COLUMNS")
         cost = self.rows.get(self.objective or "")
         if self.objective is not None and (cost is None or kinds[cost] != "N"):
-            raise FileError(self.path, None, f"OBJNAME {quoted(self.objective)} is no row of type N")
+            raise FileError(
+                self.path, None, f"OBJNAME {quoted(self.objective)} is no row of type N"
+            )
         whole = self.entries.matrix((len(kinds), count), self.path, "this entry is given twice")
         side, width = (_filled(len(kinds), fill, self.sides[k]) for k, fill in _SIDES)
         ranged, kept = ~np.isnan(width), np.flatnonzero(kinds != "N")

@@ -45,7 +45,9 @@ def read_sdpa(
     c = [fortran_number(word, path, line) for line, word in _take(lines, count, "costs", path)]
 
     order = sorted(range(blocks), key=lambda k: sizes[k] > 1)
-    starts = dict(zip(order, itertools.accumulate((rows[k] for k in order), initial=0), strict=False))
+    starts = dict(
+        zip(order, itertools.accumulate((rows[k] for k in order), initial=0), strict=False)
+    )
     places, values = array("q"), array("d")
     for line, words in lines:
         if len(words) != 5:
@@ -53,12 +55,16 @@ def read_sdpa(
             raise FileError(path, line, f"an entry needs {wanted}, got {quoted(' '.join(words))}")
         matrix, block, i, j = (_integer(word, path, line) for word in words[:4])
         if not (0 <= matrix <= count and 1 <= block <= blocks):
-            cause = f"matrix {matrix}, block {block} is not among {count} matrices of {blocks} blocks"
+            cause = (
+                f"matrix {matrix}, block {block} is not among {count} matrices of {blocks} blocks"
+            )
             raise FileError(path, line, cause)
         size, i, j = sizes[block - 1], min(i, j) - 1, max(i, j) - 1
         if i < 0 or j >= abs(size) or (size < 0 and i != j):
             kind = "diagonal block" if size < 0 else "block"
-            raise FileError(path, line, f"({i + 1}, {j + 1}) is outside a {kind} of order {abs(size)}")
+            raise FileError(
+                path, line, f"({i + 1}, {j + 1}) is outside a {kind} of order {abs(size)}"
+            )
         within = i if size < 0 else i * size - i * (i + 1) // 2 + j
         places.extend((starts[block - 1] + within, matrix, line))
         values.append(-fortran_number(words[4], path, line) * (1 if i == j else math.sqrt(2)))
@@ -69,7 +75,9 @@ def read_sdpa(
     if (again := first_repeat(row, column)) is not None:
         cause = "this entry is given twice; list only one triangle of each matrix"
         raise FileError(path, int(where[again]), cause)
-    whole = scipy.sparse.csc_array((np.asarray(values), (row, column)), shape=(sum(rows), count + 1))
+    whole = scipy.sparse.csc_array(
+        (np.asarray(values), (row, column)), shape=(sum(rows), count + 1)
+    )
     return Linear(np.array(c)) + ConeConstraint(
         whole[:, 1:],
         whole[:, [0]].toarray()[:, 0],

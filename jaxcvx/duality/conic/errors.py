@@ -104,7 +104,12 @@ def _variables(
     if program.g is not None:
         moved, cost = program.prox(v - reach * reduced, reach), program.g.cost(v)
         residual = (v - moved) / reach
-        return cost, residual - reduced, residual, abs(jnp.vdot(reduced - residual, v - moved) + cost - program.g.cost(moved))
+        return (
+            cost,
+            residual - reduced,
+            residual,
+            abs(jnp.vdot(reduced - residual, v - moved) + cost - program.g.cost(moved)),
+        )
     l1 = jnp.zeros_like(v) if program.l1 is None else program.l1
     kink = jnp.clip(-reduced, -l1, l1)
     lower, upper = program.bounds

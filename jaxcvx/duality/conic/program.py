@@ -81,7 +81,9 @@ class Program(Module):
     def row_costs(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Σ h(z) with constraints left out, and how far each row lies outside its set."""
         misfits = self.each_run(lambda run, u: run.misfit(u, 0 * u, jnp.ones_like(u)), z)
-        return sum((m.cost for m in misfits), 0 * self.offset), self.joined(m.excess for m in misfits)
+        return sum((m.cost for m in misfits), 0 * self.offset), self.joined(
+            m.excess for m in misfits
+        )
 
     def prox(self, v: jax.Array, step_sizes: jax.Array) -> jax.Array:
         """That of g."""

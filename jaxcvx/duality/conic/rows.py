@@ -278,7 +278,9 @@ class Opaque(Rows):
         return Misfit(cost, abs(z - near), self.pool(abs(z)), gaps)
 
     def prices(self, dtype: Any) -> jax.Array:
-        slope = self.function.subgradient(self.layout.restore(jnp.arange(self.size, dtype=dtype) + 1))
+        slope = self.function.subgradient(
+            self.layout.restore(jnp.arange(self.size, dtype=dtype) + 1)
+        )
         return self.factor * finite_sizes(tree.flat(slope))
 
     def farkas(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:

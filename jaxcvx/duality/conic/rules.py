@@ -19,9 +19,9 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.conic.blocks import Blocks
-from jaxcvx.duality.conic.operators import Identity, Jacobian, OnColumns, diagonal_matrix
 from jaxcvx.duality.conic.constraint import ConeConstraint
 from jaxcvx.duality.conic.lowering import Argument, Lowering, Reader
+from jaxcvx.duality.conic.operators import Identity, Jacobian, OnColumns, diagonal_matrix
 from jaxcvx.duality.conic.rows import Interval, Layout, SecondOrder, Semidefinite
 from jaxcvx.functions.losses.classification import Hinge
 from jaxcvx.functions.losses.loss import Loss
@@ -32,11 +32,11 @@ from jaxcvx.functions.penalties.entrywise import Entrywise
 from jaxcvx.functions.penalties.total_variation import TotalVariation
 from jaxcvx.functions.penalties.vector_norms import L2, LInf
 from jaxcvx.functions.penalties.weighted import spread
-from jaxcvx.functions.sets.constraint import Equality, Inequality
 from jaxcvx.functions.polynomial import Linear, Quadratic
 from jaxcvx.functions.sets.affine import Affine, Polyhedron
 from jaxcvx.functions.sets.balls import L1Ball, L2Ball, Simplex
 from jaxcvx.functions.sets.cones import PSDCone, SecondOrderCone
+from jaxcvx.functions.sets.constraint import Equality, Inequality
 from jaxcvx.functions.sets.halfspace import Halfspace, Hyperplane
 from jaxcvx.linear import Dense, Operator, Sparse
 

@@ -126,7 +126,9 @@ def _add(term: Function, form: Lowering, u: Argument, factor: Scalar | None) -> 
         return rule.add(term, form, u, factor)
     factor = tree.number(1 if factor is None else factor, form.offset)
     if isinstance(term, Loss) and not term.supports("prox"):
-        rows = Opaque(_OfPredictions(term), factor, Layout.of(jnp.zeros((term.n_terms, *term.outputs))))
+        rows = Opaque(
+            _OfPredictions(term), factor, Layout.of(jnp.zeros((term.n_terms, *term.outputs)))
+        )
         read = form.rows(rules.predictions(term, form, u), rows)
         if not term.smooth:
             weights = factor * term.weigh(jnp.ones_like(term.y))

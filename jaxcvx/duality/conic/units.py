@@ -46,7 +46,9 @@ class Units(Module):
         bend += 0 if program.ridge is None else program.ridge
         if slack is None:
             d = jnp.ones_like(v)
-            sizes = program.over_rows(lambda run, u: run.pool(u), magnitudes(program.A, d, 1, jnp.inf))
+            sizes = program.over_rows(
+                lambda run, u: run.pool(u), magnitudes(program.A, d, 1, jnp.inf)
+            )
             e = tree.ratio(1, sizes, 1)
         else:
             d, e = _equilibrate(program, bend, slack)
@@ -102,9 +104,15 @@ def _balance(program: Program, bend: jax.Array, d: jax.Array, e: jax.Array, powe
 def _equilibrate(program: Program, bend: jax.Array, slack: float) -> tuple[jax.Array, jax.Array]:
     def improve(carry: Any) -> Any:
         old, count = carry
-        return tree.where(old[2] > slack, _balance(program, bend, *old[:2], jnp.inf), old), count + 1
+        return tree.where(
+            old[2] > slack, _balance(program, bend, *old[:2], jnp.inf), old
+        ), count + 1
 
-    start = jnp.ones_like(bend), jnp.ones(program.A.shape[0], bend.dtype), tree.number(jnp.inf, bend)
+    start = (
+        jnp.ones_like(bend),
+        jnp.ones(program.A.shape[0], bend.dtype),
+        tree.number(jnp.inf, bend),
+    )
     (d, e, _), _ = lax.while_loop(
         lambda carry: any_lane((carry[0][2] > slack) & (carry[1] < RUIZ_PASSES)),
         improve,

@@ -210,7 +210,9 @@ class ADMM(Method):
         if self.system != "auto":
             return self.system == "cholesky"
         rows, columns = program.A.shape
-        plain = program.P is None and all(isinstance(p, Identity | Copies) for p in program.A.pieces)
+        plain = program.P is None and all(
+            isinstance(p, Identity | Copies) for p in program.A.pieces
+        )
         return not plain and columns <= MOST_FACTORED and rows * columns <= MOST_DENSE
 
 

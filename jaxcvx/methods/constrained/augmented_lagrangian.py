@@ -93,7 +93,10 @@ class AugmentedLagrangian(Method):
         require(lambda factor: factor >= 1, self.growth, message="growth must be at least 1.")
         self.kind = as_choice(kind, "kind", ("quadratic", "exponential"))
         self.update = as_choice(update, "update", ("first-order", "second-order", "none"))
-        self.blocks, self.inner_steps = as_count(blocks, "blocks"), as_count(inner_steps, "inner_steps")
+        self.blocks, self.inner_steps = (
+            as_count(blocks, "blocks"),
+            as_count(inner_steps, "inner_steps"),
+        )
         if self.update != "first-order" and (self.blocks > 1 or self.kind == "exponential"):
             raise ValueError(complaint('blocks and kind="exponential" need update="first-order".'))
 
@@ -142,7 +145,9 @@ class AugmentedLagrangian(Method):
         if self.kind == "exponential":
             rates = weights / (units.price * units.rows) if self.penalty is None else weights
         smooth = Augmented(problem, program, state.centre, weights, rates)
-        kept = _kept_terms(program if block is None else _pinned(program, state.v, block, self.blocks))
+        kept = _kept_terms(
+            program if block is None else _pinned(program, state.v, block, self.blocks)
+        )
         subproblem, reach = Sum((smooth, *kept)), units.length / units.price
         target = 1e-3 * nested.stationarity(subproblem, state.v, reach)
         target = jnp.minimum(target, state.target / 10) if block is None else target
@@ -173,7 +178,9 @@ class AugmentedLagrangian(Method):
         )
         # With too small a penalty a nonconvex subproblem is unbounded. The step is then taken back.
         sound = tree.all_finite((v, y)) & (tree.max_abs(v) * eps < units.length)
-        return tree.where(sound, new, state.replace(violation=jnp.full_like(new.violation, jnp.nan)))
+        return tree.where(
+            sound, new, state.replace(violation=jnp.full_like(new.violation, jnp.nan))
+        )
 
 
 def penalty_weights(units: Units, penalty: Any, otherwise: float) -> jax.Array:

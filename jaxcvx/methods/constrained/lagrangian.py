@@ -76,7 +76,11 @@ class LagrangianMethod(Method):
         smooth = Augmented(problem, program, state.centre, state.weights, None)
         y, slope = smooth.at(state.v)[2], smooth.subgradient(state.v)
         v = program.prox(state.v - alpha * slope, jnp.full_like(slope, alpha))
-        share = alpha / state.weights if self.step_size is not None else alpha * units.price / units.length
+        share = (
+            alpha / state.weights
+            if self.step_size is not None
+            else alpha * units.price / units.length
+        )
         centre = state.centre + share * (y - state.centre)
         new = state.replace(x=program.layout.restore(v), v=v, y=smooth.at(v)[2], centre=centre)
         if self.step_size is not None:

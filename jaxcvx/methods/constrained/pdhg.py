@@ -111,7 +111,9 @@ class PDHG(Method):
         z = jax.tree.map(lambda a, b, c: (1 - pull) * (2 * a - b) + pull * c, new, z, epoch.anchor)
         if program.f is not None:
             epoch = _follow_curvature(state, new)
-        z, epoch = lax.cond(k % PERIOD == 0, lambda: _test(state, epoch, z, new), lambda: (z, epoch))
+        z, epoch = lax.cond(
+            k % PERIOD == 0, lambda: _test(state, epoch, z, new), lambda: (z, epoch)
+        )
         x = program.layout.restore(new.v)
         return state.replace(x=x, v=new.v, y=new.y, z=z, k=k, epoch=epoch)
 
@@ -161,10 +163,15 @@ def _test(state: PDHGState, epoch: Epoch, z: Pair, new: Pair) -> tuple[Pair, Epo
 
     primal, dual = tree.norm(way.v / units.columns), tree.norm(way.y / units.rows)
     noise = 64 * tree.eps(error)
-    moved = primal > noise * tree.norm(new.v / units.columns), dual > noise * tree.norm(new.y / units.rows)
+    moved = (
+        primal > noise * tree.norm(new.v / units.columns),
+        dual > noise * tree.norm(new.y / units.rows),
+    )
     miss = jnp.log(tree.ratio(dual, primal * epoch.weight, 1))
     # If one side stands still, the other has further to go and gets the longer step.
-    miss = jnp.where(moved[0] & moved[1], miss, moved[1].astype(miss.dtype) - moved[0].astype(miss.dtype))
+    miss = jnp.where(
+        moved[0] & moved[1], miss, moved[1].astype(miss.dtype) - moved[0].astype(miss.dtype)
+    )
     drift = 0.3 * epoch.drift + miss
     weight = epoch.weight * jnp.exp(0.99 * miss + 0.01 * drift)
     natural, span = units.price / units.length, tree.eps(error) ** 0.5

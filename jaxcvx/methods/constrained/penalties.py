@@ -114,4 +114,6 @@ class ExactPenalty(Wrapper):
         value, gradient = sum_of([t for t in whole.terms if t.smooth]).value_and_subgradient(x)
         h, J = residuals(v), jax.jacobian(residuals)(v)
         multipliers = -jnp.linalg.solve(J @ J.T, J @ tree.flat(gradient))
-        return value + jnp.vdot(h, multipliers + self.penalty / 2 * h) + tree.number(whole.constant, v)
+        return (
+            value + jnp.vdot(h, multipliers + self.penalty / 2 * h) + tree.number(whole.constant, v)
+        )

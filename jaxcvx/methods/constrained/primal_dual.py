@@ -129,7 +129,9 @@ def report(problem: Function, form: Lowering, state: PrimalDualState) -> Report:
         violation=jnp.where(seeking, found.primal, found.violation),
         dual=form.duals(y, found.normal),
         status=choose_status(
-            (infeasible, Status.INFEASIBLE), (seeking & feasible, Status.UNBOUNDED), otherwise=RUNNING
+            (infeasible, Status.INFEASIBLE),
+            (seeking & feasible, Status.UNBOUNDED),
+            otherwise=RUNNING,
         ),
     )
 

@@ -101,7 +101,11 @@ class ProximalPoint(Method):
         c = self.step_size
         if c is None:
             slope = tree.max_abs(tree.add(f.subgradient(x), g.subgradient(x)))
-            size = 1 if self.distance == "entropy" else jnp.where(tree.max_abs(x) > 0, tree.max_abs(x), 1)
+            size = (
+                1
+                if self.distance == "entropy"
+                else jnp.where(tree.max_abs(x) > 0, tree.max_abs(x), 1)
+            )
             c = tree.ratio(size, slope, 1)
         c = tree.number(c, x)
         return ProximalState(x, c, c / tree.eps(x) ** 0.75, jnp.int32(0))
@@ -116,7 +120,9 @@ class ProximalPoint(Method):
             near = Sum((*as_sum(problem).terms, _Tether(x, c)))
             reach = state.longest * tree.eps(x) ** 0.75
             target = REDUCTION * nested.stationarity(near, x, reach)
-            x, count = nested.minimise(self.inner or Nesterov(), near, x, reach, target, self.inner_steps)
+            x, count = nested.minimise(
+                self.inner or Nesterov(), near, x, reach, target, self.inner_steps
+            )
         c = jnp.minimum(self.growth * c, state.longest)
         return ProximalState(x, c, state.longest, state.evaluations + count)
 

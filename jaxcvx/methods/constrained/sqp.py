@@ -56,7 +56,7 @@ class SQP(Method):
     >>> sol.x.round(4).tolist(), sol.dual[0].round(4).tolist()
     ([-3.0, -4.0], [0.5])
 
-    Bertsekas, Nonlinear Programming, §5.3.1 and §5.4.2.
+    Bertsekas, Nonlinear Programming, §5.3.2 and §5.4.2.
     """
 
     check_every = 1
@@ -75,7 +75,9 @@ class SQP(Method):
         v = primal_dual.feasible_start(program, x0)
         units, one = Units.of(program, v, slack=None), tree.number(1, v)
         y = primal_dual.first_multipliers(form, program, units, v, self.dual)[0]
-        recent = jnp.tile(_standing(local_model.program_at(problem, program, v), units, v), (MEMORY, 1))
+        recent = jnp.tile(
+            _standing(local_model.program_at(problem, program, v), units, v), (MEMORY, 1)
+        )
         common = program.layout.restore(v), v, y, program, units, Verdict.none()
         return SQPState(*common, 0 * one, ELASTIC * one, 0.1 * one, recent, 0 * one)
 
@@ -101,7 +103,9 @@ class SQP(Method):
             alpha = local_model.backtrack(
                 lambda a: weights @ standing(a) <= worst - local_model.ARMIJO * a * promised, alpha
             )
-        v, y = tree.where(alpha > 0, tree.move((v, state.y), alpha, (target - v, y - state.y)), (v, state.y))
+        v, y = tree.where(
+            alpha > 0, tree.move((v, state.y), alpha, (target - v, y - state.y)), (v, state.y)
+        )
         elastic = jnp.where(needed >= state.elastic, 10 * state.elastic, state.elastic)
         damping = state.damping * jnp.where(alpha == 1, 0.1, 1 / jnp.maximum(alpha, 0.01))
         return state.replace(
@@ -111,7 +115,9 @@ class SQP(Method):
             penalty=jnp.where(alpha > 0, penalty, state.penalty),
             elastic=jnp.minimum(elastic, eps**-0.75),
             damping=jnp.clip(damping, eps**0.75, eps**-0.5),
-            recent=jnp.where(alpha > 0, jnp.vstack([state.recent[1:], standing(alpha)]), state.recent),
+            recent=jnp.where(
+                alpha > 0, jnp.vstack([state.recent[1:], standing(alpha)]), state.recent
+            ),
             step_size=alpha,
         )
 

@@ -55,7 +55,9 @@ def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicSta
         hessian = local_model.made_definite(hessian, 0)
     form = Embedding.of(local_model.quadratic_model(program, v, hessian), units)
     newton = Newton(form, at, way, state.boost, True)
-    inverses = newton.each_cone("divide", newton.points, newton.each_cone("identity", newton.points))
+    inverses = newton.each_cone(
+        "divide", newton.points, newton.each_cone("identity", newton.points)
+    )
     sides = jnp.where(form.paired, tree.ratio(mu, at.z) - at.s, 0)
     cones = tree.sub(tree.scale(mu, inverses), newton.points)
     direction = newton.direction(Aim(tree.number(1, v), sides, cones))

@@ -102,7 +102,10 @@ class Newton:
             left = force - form.ridge * x - rows @ form.A - jnp.sum(own, axis=0)
             left -= 0 if form.P is None else x @ form.P
             left -= sum(jnp.tensordot(z, A, 2) for z, A in zip(cone_z, form.cone_rows, strict=True))
-            own += jnp.where(own_weights > 1, own_weights / (1 + own_weights.sum(0))[None], 0) * left[None]
+            own += (
+                jnp.where(own_weights > 1, own_weights / (1 + own_weights.sum(0))[None], 0)
+                * left[None]
+            )
 
         net = jnp.append(own, rows)
         both = -weights[0] * parts[1] * (target[0] + target[1])
@@ -141,7 +144,9 @@ class Newton:
         )
         both = [jnp.concatenate(u) for u in zip(d.scaled_s, d.scaled_z, strict=True)]
         cones = self.each_cone("speed", [jnp.concatenate([p, p]) for p in self.points], both)
-        return tree.max_of(lambda u: u, (*linear, cones, -move.tau / at.tau, -move.kappa / at.kappa))
+        return tree.max_of(
+            lambda u: u, (*linear, cones, -move.tau / at.tau, -move.kappa / at.kappa)
+        )
 
 
 def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point, jax.Array]:
@@ -170,5 +175,3 @@ def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point,
 
     alpha = TO_BOUNDARY / jnp.maximum(newton.speed(final), TO_BOUNDARY)
     return tree.move(at, alpha, final.point), alpha
-
-
