@@ -5,9 +5,10 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
 from jaxcvx.engine.solve import solve
+from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
 from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import *  # noqa: F403
-from jaxcvx.linear import LinearOperator
+from jaxcvx.linear import LinearOperator, shard_rows, stream
 from jaxcvx.methods.constrained import *  # noqa: F403
 from jaxcvx.methods.curvature import *  # noqa: F403
 from jaxcvx.methods.gradient import *  # noqa: F403
@@ -18,6 +19,8 @@ from jaxcvx.methods.subgradient import *  # noqa: F403
 __version__ = "0.1.0"
 
 __all__ = [
+    "Checkpoint",
+    "CheckpointError",
     "ConvergenceWarning",
     "Function",
     "LinearOperator",
@@ -25,9 +28,13 @@ __all__ = [
     "Solution",
     "Status",
     "io",
+    "load",
     "problems",
+    "save",
+    "shard_rows",
     "solve",
     "steps",
+    "stream",
     "sweep",
 ]
 __all__ += functions.__all__

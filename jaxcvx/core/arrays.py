@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcvx.core import sharding
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Tree
 
@@ -47,9 +48,11 @@ def declared_dtype(*values: Any) -> np.dtype | None:
 
 
 def numeric(value: Any, name: str) -> Any:
-    """`value` as a real NumPy array, or as a tracer if it holds one."""
+    """`value` as a real NumPy array, unless it is traced or split over devices."""
     if is_traced(value):
-        array = jnp.asarray(value)
+        array = sharding.automatic(jnp.asarray(value))
+    elif sharding.is_split(value):
+        array = sharding.automatic(value)
     else:
         try:
             array = np.asarray(value)
@@ -67,12 +70,14 @@ def numeric(value: Any, name: str) -> Any:
 def on_device(array: Any, dtype: Any = None) -> jax.Array:
     """A JAX array that stays concrete inside someone's trace, so that lanes can share it."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, dtype)
+        return jnp.asarray(sharding.automatic(array), dtype)
 
 
-def _all_finite(array: Any) -> Any:
+def all_finite(array: Any) -> Any:
     # A finite sum proves it in one pass, without a mask of the size of the data.
     if isinstance(array, np.ndarray) and np.isfinite(array.sum()):
+        return True
+    if sharding.is_split(array) and np.isfinite(np.asarray(array.sum())):
         return True
     return abs(array) < np.inf
 
@@ -94,10 +99,12 @@ def as_array(
         wanted = str(shape).replace("None", "n")
         raise ValueError(complaint(f"{name} has shape {array.shape}, but {wanted} is needed."))
     dtype = dtype or declared_dtype(array) or default_dtype()
+    if sharding.is_split(array):
+        array = on_device(array, dtype)
     with np.errstate(over="ignore"):
-        array = array.astype(dtype, copy=False)
+        array = array if sharding.is_split(array) else array.astype(dtype, copy=False)
     if finite:
-        require(_all_finite, array, message=f"{name} contains NaN or infinity.")
+        require(all_finite, array, message=f"{name} contains NaN or infinity.")
     else:
         require(lambda a: a == a, array, message=f"{name} contains NaN.")
     return on_device(value if isinstance(value, jax.Array) else array, dtype)

@@ -7,6 +7,7 @@ factorisation) stays one array.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -106,12 +107,16 @@ def advance(
     carry: Carry,
     lanes_left: Any = 0,
     blocks: Any = None,
+    total: Callable[[jax.Array], jax.Array] = lambda count: count,
 ) -> Carry:
-    """Run blocks until at most `lanes_left` lanes are running, or `blocks` blocks are done."""
+    """Run blocks until at most `lanes_left` lanes are running, or `blocks` blocks are done.
+
+    `total` adds the running lanes of other devices to this one's.
+    """
     last = None if blocks is None else carry.checks + blocks
 
     def unfinished(carry: Carry) -> jax.Array:
-        busy = count_lanes(carry.running) > lanes_left
+        busy = total(count_lanes(carry.running)) > lanes_left
         return busy if last is None else busy & any_lane(carry.checks < last)
 
     return lax.while_loop(unfinished, lambda c: run_block(problem, method, limits, c), carry)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcvx.core import sharding
+
 T = TypeVar("T")
 
 _under_construction: contextvars.ContextVar[Any] = contextvars.ContextVar("module", default=None)
@@ -126,8 +128,8 @@ def _brief(value: Any) -> str:
 def require(holds: Callable[..., Any], *values: Any, message: str) -> None:
     """Check the values given to a constructor: raise now, or under a trace mark the lane invalid.
 
-    `holds` gets NumPy arrays when every value is concrete and tracers otherwise, so write it with
-    operators and array methods. It must be false on NaN.
+    `holds` gets NumPy arrays when every value is concrete, but tracers and sharded arrays as they
+    are, so write it with operators and array methods. It must be false on NaN.
     """
     self = _under_construction.get()
     if any(isinstance(value, jax.core.Tracer) for value in values):
@@ -135,8 +137,9 @@ def require(holds: Callable[..., Any], *values: Any, message: str) -> None:
         passed = jnp.all(holds(*values)).astype(jnp.float32)
         vars(self)["_valid"] = jnp.minimum(vars(self).get("_valid", passed), passed)
         return
-    with np.errstate(all="ignore"):
-        if not np.all(holds(*map(np.asarray, values))):
+    values = tuple(map(sharding.inspectable, values))
+    with np.errstate(all="ignore"), sharding.now(*values):
+        if not np.all(holds(*values)):
             raise ValueError(complaint(message))
 
 

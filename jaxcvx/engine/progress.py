@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any, Self
+
+import numpy as np
+
+from jaxcvx.core import sharding
 
 
 class Progress:
@@ -35,3 +40,19 @@ class Progress:
         self.done += count
         if self._bar is not None:
             self._bar.update(self._task, completed=self.done, description=note)
+
+
+class Pace:
+    """How many blocks to run before the host looks again: a few times a second, if it watches."""
+
+    def __init__(self, watched: bool, mesh: Any = None) -> None:
+        self._blocks, self._watched, self._mesh, self._last = 1, watched, mesh, 0.0
+
+    def blocks(self) -> np.int32:
+        if not self._watched:
+            return np.int32(2**30)
+        taken, self._last = time.monotonic() - self._last, time.monotonic()
+        # Processes that run one program must ask for the same number.
+        if not sharding.largest(taken > 0.1, self._mesh):
+            self._blocks = min(2 * self._blocks, 2**20)
+        return np.int32(self._blocks)

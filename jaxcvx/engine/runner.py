@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import functools
+import operator
 import os
-import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcvx.core import loop, tree
+from jaxcvx.core import loop, sharding, tree
 from jaxcvx.core.arrays import is_traced
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Carry, Limits
@@ -19,8 +20,12 @@ from jaxcvx.core.module import modules
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family
-from jaxcvx.engine.progress import Progress
+from jaxcvx.engine.progress import Pace
+from jaxcvx.engine.results import Results, Running
+from jaxcvx.engine.spread import Spread
 from jaxcvx.linear import Operator
+from jaxcvx.linear.sharded import RowSharded
+from jaxcvx.linear.streamed import Streamed
 
 LEAST_WORK = 2**17
 """Multiplications a step. Below this the loop's overhead rules, and fewer lanes save nothing."""
@@ -28,6 +33,8 @@ HEADROOM = 2
 """Compacting copies the lanes, and XLA does not count its libraries' buffers."""
 FEWEST_LANES = 4
 """With fewer, a product waits for the shared data and not for the arithmetic."""
+MOST_FOOTPRINTS = 1024
+"""How many programs' sizes are remembered."""
 
 
 def is_eager() -> bool:
@@ -55,109 +62,133 @@ def rung(count: int) -> int:
     return 1 << max(count - 1, 0).bit_length()
 
 
-class Pace:
-    """How many blocks to run before the host looks again: a few times a second, for a bar."""
-
-    def __init__(self, watched: bool) -> None:
-        self._blocks, self._watched, self._last = 1, watched, 0.0
-
-    def blocks(self) -> np.int32:
-        if not self._watched:
-            return np.int32(2**30)
-        quick, self._last = time.monotonic() - self._last < 0.1, time.monotonic()
-        self._blocks = min(2 * self._blocks, 2**20) if quick else self._blocks
-        return np.int32(self._blocks)
+def is_resident(call: Call) -> bool:
+    """Whether all the data is in the memory of one device, as the plans need it."""
+    away = any(isinstance(node, Streamed | RowSharded) for node in modules(call))
+    return not away and sharding.mesh_of(call) is None
 
 
-class Results:
-    """The solutions of a sweep, gathered on the host as lanes finish."""
-
-    def __init__(self, count: int, progress: Progress) -> None:
-        self._count, self._progress, self._arrays = count, progress, None
-
-    def store(self, lanes: np.ndarray, solutions: Solution, rows: np.ndarray) -> None:
-        """Take the `rows` (a mask) of `solutions`, which belong to `lanes`."""
-        solutions = jax.device_get(solutions)
-        if self._arrays is None:
-            self._arrays = jax.tree.map(
-                lambda u: np.zeros((self._count, *u.shape[1:]), u.dtype), solutions
-            )
-        jax.tree.map(lambda out, u: out.__setitem__(lanes[rows], u[rows]), self._arrays, solutions)
-        self._progress.add(int(rows.sum()))
-
-    def gathered(self) -> Solution:
-        return self._arrays  # type: ignore[return-value]
-
-
-def _advance_lanes(
-    calls: Lanes, limits: Limits, carry: Lanes | None, alive: jax.Array, left: Any, blocks: Any
+@functools.partial(jax.jit, static_argnames="spread", donate_argnames="carry")
+def _advance(
+    calls: Lanes,
+    limits: Limits,
+    carry: Lanes | None,
+    alive: jax.Array,
+    left: Any,
+    blocks: Any,
+    spread: Spread,
 ) -> tuple[Lanes, Solution]:
-    def one(call: Call, carry: Carry | None, alive: jax.Array) -> tuple[Carry, Solution]:
-        carry = call.start(limits) if carry is None else carry
-        status = jnp.where(alive, carry.record.status, np.int32(Status.INVALID))
-        carry = carry.replace(record=carry.record.replace(status=status))
-        carry = loop.advance(call.problem, call.method, limits, carry, left, blocks)
-        return carry, loop.finish(call.problem, call.method, limits, carry)
+    """Run until at most `left` lanes are running, or `blocks` blocks are done."""
 
-    count = len(alive)
-    both = over_lanes(one, count, calls, carry or Lanes.shared(None), Lanes.stacked(alive))
-    return both.part(lambda pair: pair[0]), both.part(lambda pair: pair[1]).full(count)
+    def on_a_device(calls: Lanes, shared: Any, by_lane: Any) -> tuple[Lanes, Solution]:
+        (limits, left, blocks), (carry, alive) = shared, by_lane
 
+        def one(call: Call, carry: Carry | None, alive: jax.Array) -> tuple[Carry, Solution]:
+            carry = call.start(limits) if carry is None else carry
+            status = jnp.where(alive, carry.record.status, np.int32(Status.INVALID))
+            carry = carry.replace(record=carry.record.replace(status=status))
+            carry = loop.advance(
+                call.problem, call.method, limits, carry, left, blocks, spread.total
+            )
+            return carry, loop.finish(call.problem, call.method, limits, carry)
 
-_advance = jax.jit(_advance_lanes, donate_argnames="carry")
+        count, carry = len(alive), spread.entered(carry) if carry else Lanes.shared(None)
+        both = over_lanes(one, count, calls, carry, Lanes.stacked(alive))
+        carry, solutions = (both.part(operator.itemgetter(k)) for k in (0, 1))
+        return spread.left(carry), solutions.full(count)
 
-
-def _arguments(calls: Lanes, limits: Limits, count: int) -> tuple[Any, ...]:
-    """Those of a first `_advance` over `count` lanes, in shape only."""
-    own = [jax.ShapeDtypeStruct((count, *u.shape), u.dtype) for u in calls.own()]
-    alive = jax.ShapeDtypeStruct((count,), bool)
-    return calls.replace(tree=calls.with_own(own)), limits, None, alive, np.int32(0), np.int32(0)
-
-
-_footprints: dict[Any, int] = {}
+    return spread.locally(on_a_device, calls, (limits, left, blocks), (carry, alive))
 
 
-def chunk_size(family: Family, limits: Limits, memory: int) -> int:
-    """How many lanes fit in `memory`, going by the buffers of the compiled program."""
-    first, count = family.first, family.grid.size
-    leaves, structure = jax.tree.flatten((first, limits))
-    key = structure, tuple(map(jax.typeof, leaves)), count
-    if key not in _footprints:
-        with jax.core.eval_context():
-            shapes = jax.tree.map(_abstract, _arguments(first, limits, count))
-            buffers: Any = _advance.lower(*shapes).compile().memory_analysis()
-        own = count * sum(leaf.nbytes for leaf in first.own())
-        _footprints[key] = own + buffers.temp_size_in_bytes + buffers.output_size_in_bytes
-    fitting = count * memory // (HEADROOM * _footprints[key])
-    return count if fitting >= count else max(1, rung(fitting + 1) // 2)
+def first_program(calls: Lanes, limits: Limits, count: int, spread: Spread) -> Any:
+    """The compiled program that starts `count` lanes and runs them."""
+    layout = spread.layout(True)
+    own = [jax.ShapeDtypeStruct((count, *u.shape), u.dtype, sharding=layout) for u in calls.own()]
+    alive, zero = jax.ShapeDtypeStruct((count,), bool), np.int32(0)
+    arguments = calls.replace(tree=calls.with_own(own)), limits, None, alive, zero, zero
+    with jax.core.eval_context():
+        return _advance.lower(*jax.tree.map(_abstract, arguments), spread).compile()
 
 
 def _abstract(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
 
 
+_footprints: dict[Any, int] = {}
+
+
+def chunk_size(family: Family, limits: Limits, memory: int, spread: Spread) -> int:
+    """How many lanes fit in `memory` on each device, going by the compiled program's buffers."""
+    first, each = family.first, -(-family.grid.size // spread.count)
+    leaves, structure = jax.tree.flatten((first, limits))
+    key = structure, tuple(map(jax.typeof, leaves)), each, spread
+    if key not in _footprints:
+        if len(_footprints) >= MOST_FOOTPRINTS:
+            _footprints.clear()
+        buffers = first_program(first, limits, each * spread.count, spread).memory_analysis()
+        own = each * sum(leaf.nbytes for leaf in first.own())
+        _footprints[key] = own + buffers.temp_size_in_bytes + buffers.output_size_in_bytes
+    fitting = each * memory // (HEADROOM * _footprints[key])
+    return spread.count * (each if fitting >= each else max(1, rung(fitting + 1) // 2))
+
+
 def run_eagerly(
-    family: Family, limits: Limits, chunk: int, results: Results, lanes: np.ndarray, watched: bool
+    family: Family, limits: Limits, chunk: int, results: Results, spread: Spread
 ) -> None:
-    """Solve `lanes`. Whenever half of a chunk has finished, the rest move to a smaller program."""
+    """Solve the lanes that `results` lacks, first of all those that a checkpoint has half done."""
     work = tree.size(family.template.x0) + sum(
         node.entries if isinstance(node, Operator) else 0 for node in modules(family.template)
     )
-    work = max(work, tree.size(family.template.problem) // 2)
-    smallest = max(FEWEST_LANES, rung(LEAST_WORK // work))
-    for start in range(0, len(lanes), chunk):
-        index, alive = padded(lanes[start : start + chunk], chunk)
-        calls, carry, pace = family.lanes(index), None, Pace(watched)
+    arrays = [leaf for leaf in jax.tree.leaves(family.template.problem) if hasattr(leaf, "size")]
+    work = max(work, tree.size(arrays) // 2)
+    run = _Chunk(family, limits, results, spread, max(FEWEST_LANES, rung(LEAST_WORK // work)))
+
+    if resumed := results.interrupted(lambda: jax.eval_shape(Call.start, family.template, limits)):
+        index, alive, carry = resumed
+        if len(index) <= chunk and not len(index) % spread.count:
+            run.finish(index, alive, carry)
+        else:  # written with more memory, or on another mesh
+            for keep, real in _in_chunks(np.flatnonzero(alive), chunk):
+                run.finish(index[keep], real, carry.take(keep))
+    for index, alive in _in_chunks(np.flatnonzero(~results.done), chunk):
+        run.finish(index, alive, None)
+
+
+def _in_chunks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return (padded(lanes[start : start + size], size) for start in range(0, len(lanes), size))
+
+
+class _Chunk(NamedTuple):
+    family: Family
+    limits: Limits
+    results: Results
+    spread: Spread
+    smallest: int
+    """No device is left with fewer lanes."""
+
+    def finish(self, index: np.ndarray, alive: np.ndarray, carry: Any) -> None:
+        """Whenever half of the lanes are done, the rest are dealt out again to a smaller program."""
+        family, limits, results, spread, smallest = self
+        calls, pace = spread.dealt(family.lanes(index)), Pace(results.watched, spread.mesh)
+        carry = carry and spread.parted(carry)
+
+        def state() -> Running:
+            return Running(index, alive, spread.merged(carry, len(index)))
+
         while alive.any():
-            size = rung(len(index)) // 2
-            left = np.int32(size if size >= smallest else 0)
-            carry, solutions = _advance(calls, limits, carry, alive, left, pace.blocks())
-            running = np.asarray(solutions.status) == RUNNING
-            results.store(index, solutions, alive & ~running)
-            alive = running
-            if 0 < alive.sum() <= left:
-                keep, alive = padded(np.flatnonzero(alive), max(rung(int(alive.sum())), smallest))
-                index, calls, carry = index[keep], calls.take(keep), carry.take(keep)
+            half = rung(len(index) // spread.count) // 2
+            left = np.int32(half * spread.count if half >= smallest else 0)
+            if carry is not None and alive.sum() <= left:
+                each = max(rung(-(-int(alive.sum()) // spread.count)), smallest)
+                carry = state().carry
+                keep, alive = padded(np.flatnonzero(alive), each * spread.count)
+                calls, carry = spread.dealt(calls.take(keep)), spread.parted(carry.take(keep))
+                index = index[keep]
+                continue
+            carry, solutions = _advance(calls, limits, carry, alive, left, pace.blocks(), spread)
+            was, alive = alive, sharding.to_host(solutions.status) == RUNNING
+            results.store(index, solutions, was & ~alive, state)
+            del solutions  # or they would be held through the next call
 
 
 def padded(lanes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -166,19 +197,17 @@ def padded(lanes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return lanes[np.minimum(place, len(lanes) - 1)].astype(np.int32), place < len(lanes)
 
 
-def run_traced(family: Family, limits: Limits, chunk: int | None) -> Solution:
+def run_traced(family: Family, limits: Limits, chunk: int, spread: Spread) -> Solution:
     """Under the user's own trace: fixed shapes, and finished lanes are only masked."""
-    count = family.grid.size
-    chunk = min(chunk or count, count)
+    count, chunk = family.grid.size, -(-chunk // spread.count) * spread.count
     index = np.minimum(np.arange(-(-count // chunk) * chunk, dtype=np.int32), count - 1)
-    solutions = _run_chunks(family, limits, index.reshape(-1, chunk))
+    solutions = _run_chunks(family, limits, index.reshape(-1, chunk), spread)
     return jax.tree.map(lambda u: u.reshape(-1, *u.shape[2:])[:count], solutions)
 
 
-@jax.jit
-def _run_chunks(family: Family, limits: Limits, index: jax.Array) -> Solution:
-    def run(lanes: jax.Array) -> Solution:
-        count = len(lanes)
-        return over_lanes(lambda call: call.run(limits), count, family.lanes(lanes)).full(count)
+@functools.partial(jax.jit, static_argnames="spread")
+def _run_chunks(family: Family, limits: Limits, index: jax.Array, spread: Spread) -> Solution:
+    def on_a_device(calls: Lanes, limits: Limits, lanes: jax.Array) -> Solution:
+        return over_lanes(lambda call: call.run(limits), len(lanes), calls).full(len(lanes))
 
-    return jax.lax.map(run, index)
+    return jax.lax.map(lambda i: spread.locally(on_a_device, family.lanes(i), limits, i), index)

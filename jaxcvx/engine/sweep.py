@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxcvx.core import arrays
+from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import modules
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine import plans, runner
-from jaxcvx.engine.call import warn_unless_converged
+from jaxcvx.engine.call import Call, warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
 from jaxcvx.engine.progress import Progress
+from jaxcvx.engine.results import Results
+from jaxcvx.engine.spread import Spread
+from jaxcvx.engine.storage import identity
+from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, as_checkpoint
 from jaxcvx.functions.losses.gram_form import GramForm
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear import Dense
@@ -33,6 +38,8 @@ def sweep(
     progress: bool = False,
     score: Callable[..., Any] | None = None,
     memory: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> Solution:
     """Solve one problem for each point of a grid.
 
@@ -43,8 +50,11 @@ def sweep(
             axis. The lanes are the Cartesian product, and the result's axes follow the dict.
         tol, max_steps, history, progress: as for `solve`.
         score: `score(x, **point)` becomes `Solution.score`.
-        memory: the bytes that the running lanes may take, beside the shared data and the results.
-            The default is a quarter of the device's memory.
+        memory: the bytes that the running lanes may take on each device, beside the shared data
+            and the results. The default is a quarter of the device's memory.
+        mesh: devices to deal the lanes out to: along its axis "lanes", or else along those that
+            do not hold the rows of the data.
+        checkpoint: a folder in which progress is saved. The same call again resumes from it.
 
     >>> loss = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
     >>> path = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": [1, 2, 5]}, tol=1e-10)
@@ -57,25 +67,46 @@ def sweep(
     scorer = None if score is None else axes.trace(score, family.template.x0)
     budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
 
-    if runner.is_eager() and not arrays.is_traced((family, limits)):
-        with Progress(progress, axes.size, "lanes") as bar:
-            results, chunk = runner.Results(axes.size, bar), min(axes.size, 64)
-            lanes = plans.run(family, limits, results, np.arange(axes.size), budget)
-            if len(lanes):
-                family = _in_gram_form(family)
-                chunk = runner.chunk_size(family, limits, budget)
-                runner.run_eagerly(family, limits, chunk, results, lanes, progress)
+    eager = runner.is_eager() and not arrays.is_traced((family, limits))
+    checkpoint, spread = as_checkpoint(checkpoint, eager), Spread.of(mesh, family.first)
+
+    if eager:
+        journal = checkpoint and Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
+        with (
+            Progress(progress, axes.size, "lanes") as bar,
+            Results(axes.size, bar, journal) as results,
+        ):
+            chunk = _run_eagerly(family, limits, budget, results, spread)
         flat = results.gathered()
     else:
         family = _in_gram_form(family)
-        chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget)
-        flat = runner.run_traced(family, limits, chunk)
+        chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
+        flat = runner.run_traced(family, limits, chunk, spread)
 
     if scorer is not None:
         flat = flat.replace(score=scores(axes, scorer, flat.x, chunk))
     solution = jax.tree.map(lambda u: jax.numpy.asarray(u.reshape(axes.shape + u.shape[1:])), flat)
     warn_unless_converged(solution, limits)
     return solution
+
+
+def _run_eagerly(
+    family: Family, limits: Limits, memory: int, results: Results, spread: Spread
+) -> int:
+    """Fill `results`. Returns how many lanes are known to fit in memory together."""
+    results.restore(lambda: jax.eval_shape(Call.run, family.template, limits))
+    if (
+        len(lanes := results.unstarted())
+        and spread.mesh is None
+        and runner.is_resident(family.template)
+    ):
+        plans.run(family, limits, results, lanes, memory)
+    if results.done.all():
+        return min(family.grid.size, 64)
+    family, limits = spread.replicated((_in_gram_form(family), limits))
+    chunk = runner.chunk_size(family, limits, memory, spread)
+    runner.run_eagerly(family, limits, chunk, results, spread)
+    return chunk
 
 
 def _in_gram_form(family: Family) -> Family:

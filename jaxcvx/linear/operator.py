@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxcvx.core.arrays import numeric
 from jaxcvx.core.module import Module
 from jaxcvx.linear.krylov import largest_eigenvalue
 
@@ -27,6 +28,19 @@ class Operator(Module, _Declarations):
     def rmatvec(self, y: jax.Array) -> jax.Array:
         """Aᵀy."""
         raise NotImplementedError
+
+    def there_and_back(self, x: jax.Array, rowwise: Any, *per_row: Any) -> tuple[Any, jax.Array]:
+        """Ax and Aᵀ·rowwise(Ax, *per_row), for operators that can find both in one pass."""
+        z = self.matvec(x)
+        return z, self.rmatvec(rowwise(z, *per_row))
+
+    def per_row(self, values: Any, name: str, fill: Any = None) -> Any:
+        """Numbers for each row, laid out as the rows are. Padding gets `fill`, or a real row's."""
+        return numeric(values, name)
+
+    def real_rows(self) -> Any:
+        """Weights that leave out the padding, once `per_row` has filled in zeros; None if none."""
+        return None
 
     def squared_norms(self, axis: int) -> jax.Array | None:
         """Those of the columns (axis 0) or of the rows (axis 1), where the entries are known."""

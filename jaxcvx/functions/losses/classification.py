@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcvx.core import arrays
+from jaxcvx.core import arrays, sharding
 from jaxcvx.core.module import complaint, require
 from jaxcvx.functions.losses.loss import Loss
 
@@ -18,9 +17,9 @@ class MarginLoss(Loss):
 
     def read_targets(self, y: Any) -> jax.Array:
         y = super().read_targets(y)
-        labels: Any = y if arrays.is_traced(y) else np.asarray(y)
+        labels = sharding.inspectable(y)
         if not arrays.is_traced(y) and not _two_classes(labels):
-            found = np.unique(labels)
+            found = sharding.distinct(labels)
             listed = ", ".join(f"{label:g}" for label in found[:5]) + ", …" * (len(found) > 5)
             remedy = "use Softmax for more than two classes" if len(found) > 2 else "use ±1 or 0/1"
             raise ValueError(complaint(f"y has {len(found)} distinct labels ({listed}); {remedy}."))

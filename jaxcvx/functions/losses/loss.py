@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxcvx.core import arrays, tree
+from jaxcvx.core import arrays, sharding, tree
 from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Scalar, Tree
@@ -33,15 +32,19 @@ class Loss(Function):
     strictly_convex = False
 
     def __init__(self, X: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
-        self.X = as_operator(X, "X")
+        self.X = as_operator(X, "X", padded=True)
         rows, columns = self.X.shape
         if not rows or not columns:
             raise ValueError(complaint(f"X has no {'columns' if rows else 'rows'}."))
-        y = arrays.numeric(y, "y")
+        y = self.X.per_row(y, "y")
         if y.shape[:1] != (rows,):
             raise ValueError(complaint(f"X has {rows} rows, but y has shape {y.shape}."))
-        self.y = self.read_targets(y)
-        self.weights = None if weights is None else _relative_weights(weights, rows)
+        with sharding.now(y):
+            self.y = self.read_targets(y)
+        weights = self.X.real_rows() if weights is None else weights
+        if weights is not None:
+            weights = _relative_weights(self.X.per_row(weights, "weights", fill=0), rows)
+        self.weights = weights
         self.intercept = bool(intercept)
 
     # One row.
@@ -115,6 +118,22 @@ class Loss(Function):
         coefficients = self.X.rmatvec(rows)
         return (coefficients, jnp.sum(rows, axis=0)) if self.intercept else coefficients
 
+    def there_and_back(self, x: Tree, slope: Any) -> tuple[jax.Array, Tree]:
+        """z, and the pull-back of the weighted `slope(loss, z)`: one pass over streamed data."""
+
+        def shifted(z: jax.Array) -> jax.Array:
+            return z + x[1][None] if self.intercept else z
+
+        def rowwise(z: jax.Array, y: jax.Array, weights: Any) -> jax.Array:
+            part = self.replace(y=y, weights=weights)
+            return part.weigh(slope(part, shifted(z)))
+
+        coefficients = x[0] if self.intercept else x
+        z, back = self.X.there_and_back(coefficients, rowwise, self.y, self.weights)
+        if self.intercept:
+            back = back, jnp.sum(rowwise(z, self.y, self.weights), axis=0)
+        return shifted(z), back
+
     def weigh(self, rows: jax.Array) -> jax.Array:
         """Each row times its share of the total weight."""
         share = 1 / self.n_terms
@@ -144,15 +163,15 @@ class Loss(Function):
 
     def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
         self.check_point(x)
-        z = self.predict(x)
-        return self.mean(self.row_value(z)), self.pull_back(self.weigh(self.row_slope(z)))
+        z, gradient = self.there_and_back(x, type(self).row_slope)
+        return self.mean(self.row_value(z)), gradient
 
     @property
     def smoothness(self) -> Any:
         if self.max_curvature is None:
             return None
         like = self.zeros(self.X.work_dtype)
-        gram = largest_eigenvalue(lambda x: self.pull_back(self.weigh(self.predict(x))), like)
+        gram = largest_eigenvalue(lambda x: self.there_and_back(x, lambda _, z: z)[1], like)
         return self.max_curvature * gram
 
     def diagonal(self, x: Tree) -> Tree | None:
@@ -164,9 +183,8 @@ class Loss(Function):
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         """`hint` is one slope for each row, in the place of ℓ′(z)."""
-        z = self.predict(x)
+        z, gradient = self.there_and_back(x, type(self).row_slope)
         value, own = self.mean(self.row_value(z)), self.row_slope(z)
-        gradient = self.pull_back(self.weigh(own))
         slopes = own if hint is None else hint
         if free is None:
             slope, charge = gradient if slopes is own else self.pull_back(self.weigh(slopes)), 0
@@ -229,5 +247,6 @@ def _relative_weights(weights: Any, rows: int) -> jax.Array:
     weights = arrays.as_array(weights, "weights", shape=(rows,))
     require(lambda w: w >= 0, weights, message="weights must be non-negative.")
     require(lambda w: w.sum() > 0, weights, message="weights are all zero, which leaves no rows.")
-    weights = weights if arrays.is_traced(weights) else np.asarray(weights)  # type: ignore[assignment]
-    return arrays.on_device(weights / weights.mean())
+    weights = sharding.inspectable(weights)
+    with sharding.now(weights):
+        return arrays.on_device(weights / weights.mean())

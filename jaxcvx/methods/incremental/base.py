@@ -15,6 +15,7 @@ from jaxcvx.core.method import Method
 from jaxcvx.core.module import Module, static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import FiniteParts, finite_sum_plus_prox
+from jaxcvx.functions.losses.local_rows import on_local_rows
 from jaxcvx.linear.krylov import largest_eigenvalue
 from jaxcvx.linear.operator import along_rows
 from jaxcvx.methods.incremental import batches
@@ -101,7 +102,8 @@ class IncrementalMethod(Method):
         return ()
 
     def parts(self, problem: Function) -> FiniteParts:
-        return finite_sum_plus_prox(problem, self.name, smooth=self.needs_smooth)
+        parts = finite_sum_plus_prox(problem, self.name, smooth=self.needs_smooth)
+        return parts._replace(terms=on_local_rows(parts.terms))
 
     def _size(self, terms: Function) -> int:
         return min(self.batch_size or batches.default_size(terms.n_terms), terms.n_terms)

@@ -1,0 +1,121 @@
+"""Arrays that lie on several devices, and perhaps in several processes.
+
+The compiler partitions every solve, so all meshes are used with automatic axes.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+MOST_DISTINCT = 256
+"""Up to this many labels are found by one reduction each; for more, the labels are exchanged."""
+
+
+def is_split(array: Any) -> bool:
+    """Whether a concrete array has different parts on different devices."""
+    concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    return concrete and not array.is_fully_replicated
+
+
+def inspectable(array: Any) -> Any:
+    """For a check of its values: a NumPy array, unless it is traced or would have to be gathered."""
+    return array if isinstance(array, jax.core.Tracer) or is_split(array) else np.asarray(array)
+
+
+def now(*values: Any) -> Any:
+    """A context in which work on split arrays is done at once, as NumPy's is, also in a trace."""
+    split = any(map(is_split, values))
+    return jax.ensure_compile_time_eval() if split else contextlib.nullcontext()
+
+
+def distinct(labels: Any) -> np.ndarray:
+    """The different values of a concrete array with few of them, ascending."""
+    if not is_split(labels) or labels.is_fully_addressable:
+        shards = [s.data for s in labels.addressable_shards] if is_split(labels) else [labels]
+        return np.unique(np.concatenate([np.unique(shard) for shard in shards]))
+    with now(labels):
+        found, last = [np.asarray(labels.min())], np.asarray(labels.max())
+        while found[-1] < last and len(found) <= MOST_DISTINCT:
+            found.append(np.asarray(labels.min(where=labels > found[-1], initial=last)))
+    return np.stack(found) if found[-1] == last else np.unique(to_host(labels))
+
+
+def mesh_of(tree: Any) -> Mesh | None:
+    """The mesh of the first concrete leaf that lies on several devices."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            mesh = getattr(leaf.sharding, "mesh", None)
+            if mesh is not None and mesh.size > 1:
+                return mesh
+    return None
+
+
+def as_mesh(mesh: Any) -> Mesh:
+    """The user's mesh, checked, with automatic axes."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}; make one with "
+            'jax.make_mesh((jax.device_count(),), ("lanes",)).'
+        )
+    return _with_axes(mesh, AxisType.Auto)
+
+
+def _with_axes(mesh: Any, kind: AxisType) -> Any:
+    kinds = tuple(old if old == AxisType.Manual else kind for old in mesh.axis_types)
+    return mesh.update(axis_types=kinds)
+
+
+def automatic(array: Any) -> Any:
+    """The same buffers, with the layout left to the compiler if it was part of their type."""
+    if not isinstance(array, jax.Array) or not jax.typeof(array).sharding.mesh.explicit_axes:
+        return array
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        return array  # here JAX takes no other kind; `solve` and `sweep` leave this context
+    traced = isinstance(array, jax.core.Tracer)
+    old: Any = jax.typeof(array).sharding if traced else array.sharding
+    new = NamedSharding(_with_axes(old.mesh, AxisType.Auto), old.spec)
+    if traced:
+        return jax.lax.with_sharding_constraint(array, new)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array, new)
+
+
+def device_count(tree: Any) -> int:
+    """Over how many devices the compiler may have spread the rows of these arrays."""
+    meshes = (jax.typeof(u).sharding.mesh for u in jax.tree.leaves(tree) if hasattr(u, "shape"))
+    return max((math.prod(m.shape[axis] for axis in m.auto_axes) for m in meshes), default=1)
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy arrays, whole in every process. All processes that hold a part must call this."""
+
+    def whole(leaf: Any) -> Any:
+        if is_split(leaf) and not leaf.is_fully_addressable:
+            return jax.device_put(leaf, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
+        return leaf
+
+    return jax.device_get(jax.tree.map(whole, tree) if jax.process_count() > 1 else tree)
+
+
+def largest(values: Any, mesh: Mesh | None) -> np.ndarray:
+    """Entry by entry, the largest of the integers that the processes of a mesh pass."""
+    values = np.asarray(values, np.int32)
+    if mesh is None or not mesh.is_multi_process:
+        return values
+    with jax.core.eval_context():
+        spread = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+        shape = mesh.size, *values.shape
+        every = jax.make_array_from_callback(shape, spread, lambda _: values[None])
+        return np.asarray(_maximum(mesh)(every))
+
+
+@functools.cache
+def _maximum(mesh: Mesh) -> Any:
+    return jax.jit(lambda u: u.max(0), out_shardings=NamedSharding(mesh, PartitionSpec()))

@@ -1,0 +1,48 @@
+"""One solve in stretches of blocks, between which the host draws the bar and writes checkpoints."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+
+from jaxcvx.core import loop, sharding
+from jaxcvx.core.loop import Carry, Limits
+from jaxcvx.core.solution import Solution
+from jaxcvx.engine.call import Call
+from jaxcvx.engine.progress import Pace, Progress
+from jaxcvx.engine.storage import identity
+from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, frozen, thawed
+
+_start = jax.jit(Call.start)
+
+
+@functools.partial(jax.jit, donate_argnames="carry")
+def _advance(call: Call, limits: Limits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
+    carry = loop.advance(call.problem, call.method, limits, carry, blocks=blocks)
+    return carry, loop.finish(call.problem, call.method, limits, carry)
+
+
+def run_stepwise(
+    call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None
+) -> Solution:
+    """What `call.run(limits)` returns, for a call outside any trace."""
+    mesh, journal, resumed = sharding.mesh_of(call), None, None
+    if checkpoint is not None:
+        journal = Journal(checkpoint, identity.of_solve(call, limits), mesh)
+        if (saved := journal.read()) is not None:
+            resumed = thawed(saved["carry"], _start.eval_shape(call, limits))
+    carry, pace = resumed[0] if resumed else _start(call, limits), Pace(True, mesh)
+    if resumed and not carry.running:
+        journal = None
+    with Progress(progress, int(limits.max_steps), "steps") as bar:
+        while True:
+            carry, solution = _advance(call, limits, carry, pace.blocks())
+            running = bool(carry.running)
+            if progress:
+                bar.add(int(solution.steps) - bar.done, f"value {solution.value:.8g}")
+            if journal is not None and (not running or journal.due()):
+                journal.write({"carry": frozen(carry)})
+            if not running:
+                return solution
