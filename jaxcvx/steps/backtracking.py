@@ -62,14 +62,14 @@ class Backtracking(StepRule):
     def review(self, memory: Any, trial: Trial) -> tuple[jax.Array | None, Any]:
         (step_size, size), d = memory, trial.move
         # A value near 0 may be a difference of large terms, so earlier values set its rounding too.
-        size = jnp.maximum(size, abs(trial.value))
+        size = jnp.where(jnp.isfinite(trial.value), jnp.maximum(size, abs(trial.value)), size)
         allowed = tree.dot(d, d) / (2 * step_size)
         rise = trial.new_value - trial.value - tree.dot(trial.gradient, d)
         # Near the optimum the values differ by rounding alone, but the gradients still tell.
         bend = tree.dot(tree.sub(trial.new_gradient, trial.gradient), d) / 2
         rounding = RESOLVED * tree.eps(d) * size
         blurred = (allowed <= rounding) & (rise <= 2 * rounding)
-        accepted = jnp.where(blurred, bend <= allowed, rise <= allowed) & jnp.isfinite(bend)
+        accepted = jnp.where(blurred, bend <= allowed, rise <= allowed) & jnp.isfinite(bend + rise)
         factor = jnp.where(accepted, jnp.where(allowed > 0, self.grow, 1), self.shrink)
         return accepted, Search(jnp.maximum(step_size * factor, jnp.finfo(size.dtype).tiny), size)
 

@@ -27,6 +27,20 @@ def is_entrywise(term: Function) -> bool:
     return isinstance(term.function if isinstance(term, OnCoefficients) else term, Entrywise)
 
 
+def flattened(g: Any, x: Tree) -> Entrywise:
+    """An entrywise term with one number for each entry of the flat x. An intercept stays free."""
+    term, own = (g.function, x[0]) if isinstance(g, OnCoefficients) else (g, x)
+    shape, spare = getattr(own, "shape", (tree.size(own),)), tree.size(x) - tree.size(own)
+
+    def spread(part: Any, absent: float) -> Any:
+        if part is None:
+            return None
+        return jnp.pad(jnp.broadcast_to(part, shape).ravel(), (0, spare), constant_values=absent)
+
+    absent = {"l1": 0, "l2": 0, "lower": -jnp.inf, "upper": jnp.inf}
+    return term.replace(**{name: spread(getattr(term, name), a) for name, a in absent.items()})
+
+
 def smooth_plus_entrywise(problem: Function, method: str, *, allowed: bool = True) -> Parts:
     """f holds every smooth term, a ridge too. g holds bounds and L1 penalties, if `allowed`."""
     whole = as_sum(problem)
@@ -35,7 +49,9 @@ def smooth_plus_entrywise(problem: Function, method: str, *, allowed: bool = Tru
         if not (allowed and is_entrywise(term)):
             takes = "smooth terms, Box and L1" if allowed else "smooth terms"
             raise SplitError(f"{method} cannot use the term {term.name}: it takes only {takes}.")
-    return Parts(sum_of([t for t in whole.terms if t.smooth]), merge_terms(rough)[0], whole.constant)
+    return Parts(
+        sum_of([t for t in whole.terms if t.smooth]), merge_terms(rough)[0], whole.constant
+    )
 
 
 class Cell(NamedTuple):
@@ -51,18 +67,15 @@ class Cell(NamedTuple):
 
     @staticmethod
     def of(g: Function, point: Tree, gradient: jax.Array) -> Cell:
-        x, unravel = tree.ravel(point)
+        x = tree.flat(point)
         if isinstance(g, Zero):
             return Cell(x, gradient)
-        term: Any = g.function if isinstance(g, OnCoefficients) else g
-        box: Function = term.replace(l1=None, l2=None)
-        box = OnCoefficients(box) if isinstance(g, OnCoefficients) else box
-        lower, upper = (
-            tree.flat(box.project(unravel(jnp.full_like(x, far)))) for far in (-jnp.inf, jnp.inf)
-        )
-        if term.l1 is None:
+        term = flattened(g, point)
+        weight, lower, upper = term.l1, term.lower, term.upper
+        if lower is None:
+            lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+        if weight is None:
             return Cell(x, gradient, lower, upper)
-        weight = tree.flat(g.subgradient(unravel(jnp.ones_like(x))))
         side = jnp.where(x == 0, jnp.where(abs(gradient) > weight, -jnp.sign(gradient), 0), x)
         lower = jnp.where((side >= 0) & (weight > 0), jnp.maximum(lower, 0), lower)
         upper = jnp.where((side <= 0) & (weight > 0), jnp.minimum(upper, 0), upper)
@@ -73,13 +86,18 @@ class Cell(NamedTuple):
             return u
         return jnp.where(u < self.lower, self.lower, jnp.where(u > self.upper, self.upper, u))
 
+    def on_wall(self) -> jax.Array:
+        return (self.x <= self.lower) | (self.x >= self.upper)
+
     def free(self, scale: Any) -> Any:
         """The entries that a gradient step of this size takes to no bound; None for all."""
         if self.lower is None:
             return None
         reach = scale * self.gradient
         down, up = self.x - self.lower, self.upper - self.x
-        return ~(((reach > 0) & (down <= reach)) | ((reach < 0) & (up <= -reach)) | (down + up == 0))
+        return ~(
+            ((reach > 0) & (down <= reach)) | ((reach < 0) & (up <= -reach)) | (down + up == 0)
+        )
 
     def steepest(self) -> jax.Array:
         """The gradient without the entries that push against a bound which x has reached."""

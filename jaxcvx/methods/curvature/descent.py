@@ -50,6 +50,16 @@ class Arrival(NamedTuple):
     s: jax.Array
     y: jax.Array
 
+    def secant(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """y, ⟨s, y⟩, ⟨s, y⟩/⟨y, y⟩, and whether they show a positive curvature."""
+        # Entries that a bound held say nothing of the curvature among those that moved.
+        held = self.cell.lower is not None and (self.s == 0) & self.cell.on_wall()
+        y = jnp.where(held, 0, self.y)
+        curvature = jnp.vdot(self.s, y)
+        scale = tree.ratio(curvature, jnp.vdot(y, y))
+        usable = (curvature > jnp.finfo(y.dtype).tiny ** 0.8) & (scale > 0) & (scale < jnp.inf)
+        return y, curvature, scale, usable
+
 
 def unit_scale(x: jax.Array, gradient: jax.Array) -> jax.Array:
     """The step size that moves x by 1, or by as much as its digits can show."""
@@ -63,8 +73,9 @@ class DescentMethod(Method):
     needs_convex = False
     whole_gradients = True
     check_every = 5
-    costly_turn = False
-    """If so, `turn` is skipped while every lane backtracks. If not, s = 0 must leave the model be."""
+    memoryless = False
+    """If so, `turn` uses neither s nor y, and runs only when some lane starts a search. If not, it
+    runs after every trial, and s = 0 must leave the model as it is."""
 
     def __init__(self, step_size: Any, default: StepRule) -> None:
         self.step_size = as_rule(step_size, default)
@@ -87,9 +98,9 @@ class DescentMethod(Method):
     def cell(self, parts: Parts, x: Tree, gradient: jax.Array) -> Cell:
         return Cell.of(parts.g, x, gradient)
 
-    def fall(self, parts: Parts, state: DescentState, cell: Cell, move: jax.Array) -> jax.Array:
-        """The decrease of the objective that the gradient predicts for a move."""
-        return -jnp.vdot(cell.gradient, move)
+    def promise(self, model: Any) -> jax.Array | None:
+        """For a direction that ends at a limit of its own: the first-order decrease up to there."""
+        return None
 
     def init(self, problem: Function, x0: Tree) -> DescentState:
         parts = self.parts(problem)
@@ -98,7 +109,9 @@ class DescentMethod(Method):
         gradient = tree.flat(gradient)
         nothing = jnp.zeros_like(gradient)
         at = Arrival(x, gradient, self.cell(parts, x, gradient), nothing, nothing)
-        direction, model = self.turn(parts, self.model(parts, at), at)
+        direction, model = nothing, self.model(parts, at)
+        if not self.memoryless:
+            direction, model = self.turn(parts, model, at)
         state = DescentState(x, value, gradient, direction, model, (), 0 * value, one, one, None)
         memory = self.step_size.init(parts.f, _iterate(parts, state))
         accepted = None if self.step_size.upcoming(memory) is None else jnp.asarray(True)
@@ -107,6 +120,8 @@ class DescentMethod(Method):
     def step(self, problem: Function, state: DescentState) -> DescentState:
         parts = self.parts(problem)
         cell, unravel = self.cell(parts, state.x, state.gradient), tree.ravel(state.x)[1]
+        if self.memoryless:
+            state = self._aimed(parts, state, cell)
         t, memory = self.step_size.propose(state.memory, _iterate(parts, state))
 
         straight = cell.x + t * state.direction
@@ -114,9 +129,12 @@ class DescentMethod(Method):
 
         value, gradient = parts.f.value_and_subgradient(unravel(new))
         gradient, move = tree.flat(gradient), new - cell.x
-        cut = cell.lower is not None and jnp.any((new != straight) & (move != 0))
         trial = Trial(t, move, state.smooth_value, state.gradient, value, gradient)
-        trial = trial._replace(fall=self.fall(parts, state, cell, move), cut=self.cut(cut))
+        if (promise := self.promise(state.model)) is not None:
+            trial = trial._replace(fall=jnp.where(jnp.any(move != 0), t * promise, 0), cut=True)
+        else:
+            cut = cell.lower is not None and jnp.any((new != straight) & (move != 0))
+            trial = trial._replace(fall=-jnp.vdot(cell.gradient, move), cut=cut)
         accepted, memory = self.step_size.review(memory, trial)
 
         moved = state.replace(
@@ -124,28 +142,22 @@ class DescentMethod(Method):
         )
         taken = jnp.asarray(True) if accepted is None else accepted
         moved = tree.where(taken, moved, state)
+        moved = moved.replace(memory=memory, accepted=accepted, evaluations=state.evaluations + 1)
+        if self.memoryless:
+            return moved
         s, y = tree.flat(moved.x) - cell.x, moved.gradient - state.gradient
         at = Arrival(moved.x, moved.gradient, self.cell(parts, moved.x, moved.gradient), s, y)
-        direction, model = self._turn_if(taken, parts, state, at)
-        return moved.replace(
-            direction=direction,
-            model=model,
-            memory=memory,
-            accepted=accepted,
-            evaluations=state.evaluations + 1,
-        )
-
-    def cut(self, clipped: Any) -> Any:
-        """Whether the search must not ask for a longer step."""
-        return clipped
-
-    def _turn_if(self, taken: jax.Array, parts: Parts, state: DescentState, at: Arrival) -> Any:
-        old = state.direction, state.model
-        if self.costly_turn:
-            new = lax.cond(any_lane(taken), lambda: self.turn(parts, state.model, at), lambda: old)
-            return tree.where(taken, new, old)
         direction, model = self.turn(parts, state.model, at)
-        return jnp.where(taken, direction, state.direction), model
+        return moved.replace(direction=jnp.where(taken, direction, state.direction), model=model)
+
+    def _aimed(self, parts: Parts, state: DescentState, cell: Cell) -> DescentState:
+        """The state with a new direction, unless its search is still under way."""
+        due = jnp.asarray(True) if state.accepted is None else state.accepted
+        nothing, old = jnp.zeros_like(cell.x), (state.direction, state.model)
+        at = Arrival(state.x, state.gradient, cell, nothing, nothing)
+        new = lax.cond(any_lane(due), lambda: self.turn(parts, state.model, at), lambda: old)
+        direction, model = tree.where(due, new, old)
+        return state.replace(direction=direction, model=model)
 
 
 def _iterate(parts: Parts, state: DescentState) -> Iterate:

@@ -60,9 +60,7 @@ class LBFGS(DescentMethod):
         return Pairs(rows, rows, square, square[0], unit_scale(x, at.cell.steepest()), jnp.int32(0))
 
     def turn(self, parts: Parts, model: Pairs, at: Arrival) -> tuple[jax.Array, Pairs]:
-        # Entries that did not move say nothing of the curvature among those that did.
-        y = at.y if at.cell.lower is None else jnp.where(at.s == 0, 0, at.y)
-        pairs = _remember(model, at.s, y)
+        pairs = _remember(model, at)
         S, Y, inverse, curvatures, scale, _ = pairs
         free = at.cell.free(scale)
         gradient = only(free, at.cell.gradient)
@@ -76,16 +74,18 @@ class LBFGS(DescentMethod):
         return direction, pairs._replace(inverse=jnp.where(sound, inverse, 0))
 
 
-def _remember(pairs: Pairs, s: jax.Array, y: jax.Array) -> Pairs:
+def _remember(pairs: Pairs, at: Arrival) -> Pairs:
     """Put a pair in the place of the oldest, unless it shows no positive curvature."""
-    curvature, slot = jnp.vdot(s, y), pairs.slot
-    scale = tree.ratio(curvature, jnp.vdot(y, y))
-    usable = (curvature > jnp.finfo(s.dtype).tiny ** 0.8) & (scale > 0) & (scale < jnp.inf)
+    s, slot, (y, curvature, scale, usable) = at.s, pairs.slot, at.secant()
     S = pairs.S.at[slot].set(jnp.where(usable, s, pairs.S[slot]))
     Y = pairs.Y.at[slot].set(jnp.where(usable, y, pairs.Y[slot]))
 
     here = jnp.arange(len(S), dtype=slot.dtype) == slot
     kept = jnp.where(here[:, None] | here, 0, pairs.inverse)
     column = tree.ratio(jnp.where(here, 1, -kept @ (S @ y)), curvature)
-    new = jnp.where(here, column[:, None], kept), jnp.where(here, curvature, pairs.curvatures), scale
+    new = (
+        jnp.where(here, column[:, None], kept),
+        jnp.where(here, curvature, pairs.curvatures),
+        scale,
+    )
     return Pairs(S, Y, *tree.where(usable, (*new, (slot + 1) % len(S)), tuple(pairs[2:])))

@@ -30,7 +30,9 @@ class Armijo(LineSearch):
         self, initial: Scalar | None = None, *, shrink: Scalar | None = 0.5, decrease: Scalar = 1e-4
     ) -> None:
         super().__init__(initial, decrease)
-        self.shrink = None if shrink is None else as_number(shrink, "shrink", positive=True, below=1)
+        self.shrink = (
+            None if shrink is None else as_number(shrink, "shrink", positive=True, below=1)
+        )
 
     def inside(self, short: End, long: End, trials: jax.Array) -> jax.Array:
         return interpolate(short, long, trials) if self.shrink is None else self.shrink
