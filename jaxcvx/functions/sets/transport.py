@@ -6,19 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.module import require
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.sets.set import Set
+from jaxcvx.functions.sets.transport_plan import balancer, best_plan, shortfall
 
-MOST_STEPS = 500
-"""Of Newton's method. A projection that is cut short shows as a violation."""
-SHRINKAGE = 4
-"""By how much the mass falls between stages. With more, the support changes faster than it is found."""
 TOTALS_AGREE = 1e-5
 """Totals this close, as after rounding to float32, count as equal."""
 
@@ -31,8 +26,6 @@ class TransportPolytope(Set):
     >>> cx.TransportPolytope([1, 1], [1, 1]).project([[1.0, 0.0], [0.0, 0.0]]).round(6).tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-
-    bounded = True
 
     def __init__(self, rows: Any, columns: Any) -> None:
         self.rows, self.columns = (
@@ -59,80 +52,54 @@ class TransportPolytope(Set):
 
     def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
         self.check_point(x)
-        worst = jnp.maximum(tree.max_abs(_shortfall(x, self._sums())), -jnp.min(x))
+        worst = jnp.maximum(tree.max_abs(shortfall(x, self._sums())), -jnp.min(x))
         return worst, tree.ratio(worst, jnp.maximum(tree.max_abs(self._sums()), tree.max_abs(x)))
+
+    def _turned(self) -> TransportPolytope:
+        """The transposes. The linear systems are smaller with fewer columns than rows."""
+        rows, columns = self._sums()
+        return self.replace(rows=columns, columns=rows)
 
     def project(self, x: Tree) -> Tree:
         self.check_point(x)
+        if x.shape[0] < x.shape[1]:
+            return self._turned().project(x.T).T
+        return _project(x, self._sums())
+
+    def lmo(self, direction: Tree) -> Tree:
+        """An optimal transport plan for this cost."""
+        self.check_point(direction)
+        if direction.shape[0] < direction.shape[1]:
+            return self._turned().lmo(direction.T).T
+        return best_plan(lax.stop_gradient(-direction), 0, lax.stop_gradient(self._sums()))[0]
+
+    def conjugate(self, v: Tree) -> jax.Array:
+        """From the dual potentials, so that an inexact plan can only make it too large."""
+        self.check_point(v)
+        if v.shape[0] < v.shape[1]:
+            return self._turned().conjugate(v.T)
         rows, columns = self._sums()
-        if len(rows) < len(columns):  # the linear systems have one unknown for each column
-            return _project(x.T, (columns, rows)).T
-        return _project(x, (rows, columns))
-
-
-def _shortfall(plan: jax.Array, sums: Any) -> Any:
-    return sums[0] - jnp.sum(plan, axis=1), sums[1] - jnp.sum(plan, axis=0)
-
-
-def _potentials(support: jax.Array, target: Any, damping: Any, solve: Any) -> Any:
-    """α and β for which αᵢ + βⱼ, summed over the support by rows and by columns, gives `target`."""
-    per_row = tree.ratio(1, jnp.sum(support, axis=1) + damping)
-    shares = support * per_row[:, None]
-    schur = jnp.diag(jnp.sum(support, axis=0) + damping) - support.T @ shares
-    beta = solve(schur, target[1] - target[0] @ shares)
-    return per_row * (target[0] - support @ beta), beta
+        _, slack = best_plan(lax.stop_gradient(v), 0, lax.stop_gradient((rows, columns)))
+        beta = lax.stop_gradient(tree.ratio(rows, jnp.sum(rows)) @ (v + slack))
+        return rows @ jnp.max(v - beta[None], axis=1) + columns @ beta
 
 
 @jax.custom_jvp
 def _project(x: jax.Array, sums: Any) -> jax.Array:
-    """max(xᵢⱼ + αᵢ + βⱼ, 0), by a damped semismooth Newton method on the dual.
-
-    A far point has a sparse projection, whose support Newton's method finds only slowly. So the
-    mass starts large enough to fill the matrix, and falls in stages.
-    """
-    eps, unit = tree.eps(x), tree.max_abs(sums)
-    sums = jax.tree.map(lambda s: tree.ratio(s, unit), sums)
-    usable = (sums[0][:, None] > 0) & (sums[1][None] > 0)
-    x = x - jnp.max(x, axis=1, keepdims=True)
-    x = tree.ratio(x - jnp.max(x, axis=0, keepdims=True), unit)
-
-    def plan(z: jax.Array) -> jax.Array:
-        return jnp.where(usable & ~(z <= 0), z, 0)
-
-    def step(carry: Any) -> Any:
-        z, mass, count, running = carry
-        wanted = tree.scale(mass, sums)
-        short = _shortfall(plan(z), wanted)
-        error = tree.max_abs(short) / mass
-        support = (usable & (z >= 0)).astype(z.dtype)
-        damping = error + 8 * eps * tree.max_abs(jnp.sum(support, axis=0))
-        potentials = _potentials(support, short, damping, jnp.linalg.solve)
-        direction = potentials[0][:, None] + potentials[1][None]
-        slope = tree.dot(potentials, short)
-
-        def overshoots(length: jax.Array) -> jax.Array:
-            there = tree.dot(potentials, _shortfall(plan(z + length * direction), wanted))
-            return (there < -slope / 100) & (length > eps)
-
-        length = lax.while_loop(overshoots, lambda length: length / 2, tree.number(1, z))
-        running &= ((mass > 1) | (error > 8 * eps)) & (count < MOST_STEPS)
-        mass = jnp.where(error < 0.25, jnp.maximum(mass / SHRINKAGE, 1), mass)
-        return jnp.where(running, z + length * direction, z), mass, count + 1, running
-
-    start = x, jnp.maximum(tree.max_abs(x), 1), np.int32(0), jnp.asarray(True)
-    return unit * plan(lax.while_loop(lambda carry: any_lane(carry[3]), step, start)[0])
+    return best_plan(x, 1, sums)[0]
 
 
 @_project.defjvp
 def _on_the_face(primals: Any, tangents: Any) -> Any:
     """The derivative is the projection onto the face that holds the answer."""
-    answer, (dx, dsums) = _project(*primals), tangents
-    support = (answer > 0).astype(answer.dtype)
+    (x, sums), (dx, dsums) = primals, tangents
+    answer = _project(x, sums)
+    # What rounding the plan adds off its support is far smaller than this.
+    least = tree.eps(x) ** 0.75 * jnp.minimum(sums[0][:, None], sums[1][None])
+    support = (answer > least).astype(answer.dtype)
 
-    def least_squares(matrix: jax.Array, target: jax.Array) -> jax.Array:
-        values, vectors = jnp.linalg.eigh(matrix)
-        kept = values > 8 * tree.eps(values) * jnp.max(jnp.sum(support, axis=0))
-        return vectors @ (tree.ratio(1, jnp.where(kept, values, 0)) * (target @ vectors))
+    def invert(laplacian: jax.Array) -> Any:
+        inverse = jnp.linalg.pinv(laplacian, hermitian=True)
+        return lambda target: inverse @ target
 
-    alpha, beta = _potentials(support, _shortfall(support * dx, dsums), 0, least_squares)
-    return answer, support * (dx + alpha[:, None] + beta[None])
+    return answer, support * (dx + balancer(support, invert)(shortfall(support * dx, dsums)))
