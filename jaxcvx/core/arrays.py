@@ -185,7 +185,8 @@ def as_point(x: Tree, dtype: Any = None, name: str = "x") -> Tree:
         raise ValueError(f"{name} holds no array.")
     dtype = dtype or point_dtype(x) or default_dtype()
     if all(isinstance(u, jax.Array) and u.dtype == dtype and not u.weak_type for u in leaves):
-        return x
+        # A start enters a loop beside the data, so it must be sharded in the same manner.
+        return jax.tree.map(sharding.automatic, x) if name == "x0" else x
     return structure.unflatten([on_device(numeric(leaf, name), dtype) for leaf in leaves])
 
 

@@ -16,6 +16,10 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 MOST_DISTINCT = 256
 """Up to this many labels are found by one reduction each; for more, the labels are exchanged."""
+_EXPLICIT_CONTEXT = (
+    "jaxcvx leaves partitioning to the compiler, which jax.set_mesh forbids for a mesh with explicit "
+    "axes. Call it outside jax.set_mesh, or make the mesh with jax.sharding.Mesh(devices, names)."
+)
 
 
 def is_split(array: Any) -> bool:
@@ -64,11 +68,13 @@ def as_mesh(mesh: Any) -> Mesh:
             f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}; make one with "
             'jax.make_mesh((jax.device_count(),), ("lanes",)).'
         )
-    return _with_axes(mesh, AxisType.Auto)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        raise ValueError(_EXPLICIT_CONTEXT)
+    return _with_automatic_axes(mesh)
 
 
-def _with_axes(mesh: Any, kind: AxisType) -> Any:
-    kinds = tuple(old if old == AxisType.Manual else kind for old in mesh.axis_types)
+def _with_automatic_axes(mesh: Any) -> Any:
+    kinds = tuple(old if old == AxisType.Manual else AxisType.Auto for old in mesh.axis_types)
     return mesh.update(axis_types=kinds)
 
 
@@ -77,10 +83,12 @@ def automatic(array: Any) -> Any:
     if not isinstance(array, jax.Array) or not jax.typeof(array).sharding.mesh.explicit_axes:
         return array
     if jax.sharding.get_abstract_mesh().explicit_axes:
-        return array  # here JAX takes no other kind; `solve` and `sweep` leave this context
+        if any(jax.typeof(array).sharding.spec):
+            raise ValueError(_EXPLICIT_CONTEXT)
+        return array
     traced = isinstance(array, jax.core.Tracer)
     old: Any = jax.typeof(array).sharding if traced else array.sharding
-    new = NamedSharding(_with_axes(old.mesh, AxisType.Auto), old.spec)
+    new = NamedSharding(_with_automatic_axes(old.mesh), old.spec)
     if traced:
         return jax.lax.with_sharding_constraint(array, new)
     with jax.ensure_compile_time_eval():
@@ -102,6 +110,15 @@ def to_host(tree: Any) -> Any:
         return leaf
 
     return jax.device_get(jax.tree.map(whole, tree) if jax.process_count() > 1 else tree)
+
+
+def released(tree: Any) -> Any:
+    """With replicated arrays as plain ones, which go together with arrays on any mesh or none."""
+
+    def plain(leaf: Any) -> Any:
+        return leaf if mesh_of(leaf) is None or is_split(leaf) else jax.device_put(np.asarray(leaf))
+
+    return jax.tree.map(plain, tree)
 
 
 def largest(values: Any, mesh: Mesh | None) -> np.ndarray:
