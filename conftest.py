@@ -14,6 +14,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tests spend their time compiling small programs, which this shortens by about a third.
 jax.config.update("jax_disable_most_optimizations", True)
+# Simulated devices for the sharded forms. Everything else runs on the first.
+jax.config.update("jax_num_cpu_devices", 4)
 
 DATA = Path(os.environ.get("JAXCVX_DATA", Path(__file__).parent.parent / "shared" / "data"))
 
