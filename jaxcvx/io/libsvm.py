@@ -6,7 +6,7 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcvx.core.arrays import as_count
 from jaxcvx.io import fields

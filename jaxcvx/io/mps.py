@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcvx.core.function import Function
 from jaxcvx.functions import Box, Linear, Quadratic

@@ -9,7 +9,7 @@ from array import array
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcvx.core.function import Function
 from jaxcvx.duality.conic.constraint import ConeConstraint

@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcvx.core import arrays
 from jaxcvx.core.module import complaint

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcvx.core import arrays, sharding
 from jaxcvx.core.module import complaint, require

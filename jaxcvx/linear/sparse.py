@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax.custom_batching import custom_vmap
 
 from jaxcvx.core.arrays import on_device

@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcvx.io.instances.matrices import number_rows, square_matrix
 from jaxcvx.io.instances.rows import Line, Rows, check_matrix, content, declared_size, words
