@@ -133,6 +133,8 @@ def require(holds: Callable[..., Any], *values: Any, message: str) -> None:
     """
     self = _under_construction.get()
     if any(isinstance(value, jax.core.Tracer) for value in values):
+        if self is None:  # an option such as `tol`, which has no module to mark
+            return
         # A float, so that the module stays something that `jax.grad` accepts.
         passed = jnp.all(holds(*values)).astype(jnp.float32)
         vars(self)["_valid"] = jnp.minimum(vars(self).get("_valid", passed), passed)
