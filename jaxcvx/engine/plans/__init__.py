@@ -4,19 +4,59 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.loop import Limits
+from jaxcvx.core.module import modules
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family
+from jaxcvx.engine.plans import schedule
+from jaxcvx.engine.plans.path import Newton
+from jaxcvx.engine.plans.regression import Regression
+
+FEWEST_STEPS = 200
+"""Under a lower `max_steps` the one loop runs, which can stop at any step."""
+
+
+def _regression(call: Call, limits: Limits) -> Regression | None:
+    if call.named or not limits.testing or limits.stride or limits.max_steps < FEWEST_STEPS:
+        return None
+    local = all(len(u.devices()) == 1 for u in jax.tree.leaves(call) if isinstance(u, jax.Array))
+    return Regression.match(call.problem) if local else None
+
+
+def layout_of(family: Family, limits: Limits, memory: int) -> schedule.Layout | None:
+    """How the Newton plan would run this sweep, or None if it does not apply."""
+    if (problem := _regression(family.template, limits)) is None:
+        return None
+    dependencies = family.dependencies()
+    pairs = zip(modules(family.template), modules(dependencies), strict=True)
+    axes = next(axes for node, axes in pairs if node is problem.loss)
+    if any(jax.tree.leaves((axes.X, dependencies.x0))):
+        return None
+    return schedule.Layout.of(problem, axes, family.grid.shape, memory)
 
 
 def run(family: Family, limits: Limits, results: Any, lanes: np.ndarray, memory: int) -> np.ndarray:
     """Solve those of `lanes` that a plan can, into `results.store`. Returns the others."""
-    return lanes
+    layout = layout_of(family, limits, memory)
+    return lanes if layout is None else schedule.run(family, limits, layout, results, lanes)
 
 
 def solve(call: Call, limits: Limits) -> Solution | None:
     """The solution of one concrete call, or None where no plan applies."""
-    return None
+    problem = _regression(call, limits)
+    if problem is None or not problem.factor > 0 or problem.penalty.empty():
+        return None
+    newton, calls = Newton(problem, limits, 1, problem.loss.quadratic), Lanes.shared(call)
+    newton.prepare(calls, 1, anew=True)
+    x = np.asarray(problem.pack(call.x0))[None]
+    return _only_lane(newton.solve(calls, x, np.zeros(1, np.int32), np.ones(1, bool)))
+
+
+@jax.jit
+def _only_lane(solutions: Solution) -> Solution:
+    return jax.tree.map(lambda u: u[0], solutions)

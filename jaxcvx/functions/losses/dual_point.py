@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.tree import Tree
+from jaxcvx.functions.penalties.norm import Subspace
 from jaxcvx.functions.rules.sum import MOST_FREE
 from jaxcvx.linear.krylov import conjugate_gradients
 
@@ -28,12 +28,24 @@ def project_dual(
     if loss.intercept and free[0] is None:
         slopes = loss.balanced(slopes)
         slope = loss.pull_back(loss.weigh(slopes))
-        free = jnp.zeros((), bool), free[1]
+        free, cleared = (jnp.zeros((), bool), free[1]), True
     else:
         slopes, slope, cleared = _newton_projection(loss, x, z, slopes, free)
-        free = jax.tree.map(lambda mask: mask & cleared, free)
-    left = jax.tree.map(lambda mask, u: jnp.where(mask, u, 0), free, slope)
+    left = jax.tree.map(lambda u: jnp.where(cleared, u, 0), _along(free, slope))
     return slopes, tree.sub(slope, left), tree.abs_dot(left, x) / tree.eps(x)
+
+
+def _along(free: Tree, v: Tree) -> Tree:
+    """The part of v along the free directions, which each leaf gives as a mask or a subspace."""
+    return jax.tree.map(
+        lambda part, u: part.project(u) if isinstance(part, Subspace) else jnp.where(part, u, 0),
+        free,
+        v,
+    )
+
+
+def _count(part: Any) -> jax.Array:
+    return part.dimension if isinstance(part, Subspace) else part.astype(jnp.int32)
 
 
 def _newton_projection(
@@ -43,10 +55,10 @@ def _newton_projection(
 
     In the metric of the Hessian a row near the edge of the conjugate's domain barely moves.
     """
-    eps, count = tree.eps(x), tree.sum_of(lambda mask: mask.astype(jnp.int32), free)
+    eps, count = tree.eps(x), tree.sum_of(_count, free)
     units = loss.diagonal(x)
     units = jax.tree.map(jnp.ones_like, x) if units is None else units
-    inverse = jax.tree.map(lambda mask, d: jnp.where(mask, tree.ratio(1, d), 0), free, units)
+    inverse = jax.tree.map(lambda d: tree.ratio(1, d), units)
     bend = jax.linearize(loss.row_slope, z)[1] if loss.strictly_convex else lambda dz: dz
 
     def pull(rows: jax.Array) -> Tree:
@@ -55,12 +67,12 @@ def _newton_projection(
     step, _ = conjugate_gradients(
         lambda u: pull(bend(loss.predict(u))),
         pull(slopes),
-        precondition=lambda residual: jax.tree.map(operator.mul, inverse, residual),
+        precondition=lambda r: _along(free, jax.tree.map(jnp.multiply, inverse, _along(free, r))),
         max_steps=jnp.where(count <= MOST_FREE + z[0].size, 4 * count + 8, 0),
         tol=4 * eps,
     )
     moved = slopes - bend(loss.predict(step))
     slope = pull(moved)
     # Measured against the slopes before the step: after it they may be nothing but rounding.
-    cosine = tree.max_of(lambda u, scale: abs(u) * jnp.sqrt(scale), slope, inverse)
+    cosine = tree.max_of(lambda u, scale: abs(u) * jnp.sqrt(scale), _along(free, slope), inverse)
     return moved, slope, cosine <= CLEARED * eps * jnp.sqrt(loss.mean(slopes**2))

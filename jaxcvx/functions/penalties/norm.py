@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -9,6 +12,14 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.sets.set import SLACK
+
+
+@dataclasses.dataclass(frozen=True)
+class Subspace:
+    """What `unpenalised` gives in the place of a mask where the directions are not entries."""
+
+    project: Callable[[Tree], Tree]
+    dimension: Scalar
 
 
 class Norm(Function):

@@ -14,7 +14,7 @@ from jaxcvx.core.module import complaint, static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.chain import prox_of_jumps
 from jaxcvx.functions.penalties.entrywise import as_weight
-from jaxcvx.functions.penalties.norm import Norm, per_weight
+from jaxcvx.functions.penalties.norm import Norm, Subspace, per_weight
 from jaxcvx.functions.sets.set import SLACK
 
 
@@ -88,6 +88,20 @@ class TotalVariation(Norm):
         lines, weights, restore = self._lines(x)
         prices = step_size * weights.ravel()
         return restore(prox_of_jumps(lines.ravel(), prices, prices))
+
+    def unpenalised(self, x: Tree) -> Subspace:
+        """The sequences that are constant between zero weights."""
+        ends = self._lines(x)[1].ravel() == 0
+        run = jnp.cumsum(ends, dtype=jnp.int32) - ends.astype(jnp.int32)
+
+        def means(v: Tree) -> Tree:
+            lines, _, restore = self._lines(v)
+            sums, counts = (
+                jax.ops.segment_sum(u.ravel(), run, len(run)) for u in (lines, jnp.ones_like(lines))
+            )
+            return restore(sums[run] / counts[run])
+
+        return Subspace(means, run[-1] + 1)
 
     def dual_norm(self, v: Tree) -> jax.Array:
         lines, weights, _ = self._lines(v)
