@@ -35,12 +35,9 @@ class Dense(Operator):
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
 
-    def block(self, start: jax.Array, count: int, columns: jax.Array | None) -> jax.Array:
-        if columns is None:
-            return jax.lax.dynamic_slice_in_dim(self.matrix, start, count)
-        rows = start + jnp.arange(count, dtype=columns.dtype)
-        entries = self.matrix.at[rows[:, None], columns[None]]
-        return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def block(self, start: jax.Array, count: int, columns: jax.Array) -> jax.Array:
+        rows = jax.lax.dynamic_slice_in_dim(self.matrix, start, count)
+        return rows.at[:, columns].get(mode="clip", wrap_negative_indices=False)
 
     def squared(self) -> Dense:
         return self.replace(matrix=self.matrix**2)

@@ -50,8 +50,11 @@ class Operator(Module, _Declarations):
         """The rows at a short array of indices."""
         raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")
 
-    def block(self, start: jax.Array, count: int, columns: jax.Array | None) -> jax.Array:
-        """`count` rows from `start` on, at distinct `columns` or at all, as a dense array."""
+    def block(self, start: jax.Array, count: int, columns: jax.Array) -> jax.Array:
+        """`count` rows from `start` on, at distinct `columns`, as a dense array.
+
+        A column past the last is padding, and may hold any numbers.
+        """
         raise TypeError("A matrix-free operator has no entries to read; pass the matrix itself.")
 
     def squared(self) -> Operator:

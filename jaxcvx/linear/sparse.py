@@ -152,11 +152,10 @@ class Sparse(Operator):
         count = len(index)
         return PaddedRows(values.reshape(count, -1), columns.reshape(count, -1), self.shape[1])
 
-    def block(self, start: jax.Array, count: int, columns: jax.Array | None) -> jax.Array:
-        side, width = self.by_row, self.shape[1] if columns is None else len(columns)
-        place = jnp.arange(width, dtype=jnp.int32)
-        if columns is not None:
-            place = jnp.full(self.shape[1], width, jnp.int32).at[columns].set(place)
+    def block(self, start: jax.Array, count: int, columns: jax.Array) -> jax.Array:
+        side, width = self.by_row, len(columns)
+        place = jnp.full(self.shape[1], width, jnp.int32)
+        place = place.at[columns].set(jnp.arange(width, dtype=jnp.int32), mode="drop")
         first, last = side.starts[start], side.starts[start + count]
         stride = min(SEGMENTS_AT_ONCE, len(side.owner))
 
