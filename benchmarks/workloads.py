@@ -33,7 +33,9 @@ class Path:
     def masks(self) -> np.ndarray:
         """The training rows of each fold."""
         rows = np.arange(len(self.y))
-        return rows % self.folds != np.arange(self.folds)[:, None] if self.folds else rows[None] >= 0
+        return (
+            rows % self.folds != np.arange(self.folds)[:, None] if self.folds else rows[None] >= 0
+        )
 
     def objectives(self, points: np.ndarray) -> np.ndarray:
         values = []

@@ -4,8 +4,10 @@ from jaxcvx import functions, io, methods, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
+from jaxcvx.engine.explain import explain
 from jaxcvx.engine.solve import solve
 from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
+from jaxcvx.engine.strengths import geometric_grid, lambda_max
 from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import *  # noqa: F403
 from jaxcvx.linear import LinearOperator, shard_rows, stream
@@ -27,7 +29,10 @@ __all__ = [
     "Method",
     "Solution",
     "Status",
+    "explain",
+    "geometric_grid",
     "io",
+    "lambda_max",
     "load",
     "problems",
     "save",

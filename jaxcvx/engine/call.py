@@ -19,7 +19,7 @@ from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import Certifier, Sides
-from jaxcvx.engine.choice import check_fit, default_method
+from jaxcvx.engine.choice import check_fit, choose
 from jaxcvx.functions.rules.sum import Sum, as_sum
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-6}
@@ -50,7 +50,7 @@ class Call(Module):
         ):
             x = _start(problem, x0, closed)
             hoisted = problem.hoisted(x)
-        chosen = default_method(hoisted, x) if method is None else method
+        chosen = choose(hoisted, x)[0] if method is None else method
         check_fit(hoisted, chosen)
         return arrays.cast(Call(hoisted, chosen.hoisted(x), x, method is not None), tree.dtype(x))
 

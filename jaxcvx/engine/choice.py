@@ -7,10 +7,15 @@ import contextlib
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.conic import standard_form
 from jaxcvx.duality.split import SplitError
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.methods import METHODS
+from jaxcvx.methods.constrained.choice import recommend
+from jaxcvx.methods.curvature.lbfgs import LBFGS
 from jaxcvx.methods.gradient.nesterov import Nesterov
+from jaxcvx.methods.polyhedral.bundle import Bundle
+from jaxcvx.methods.polyhedral.frank_wolfe import FrankWolfe
 from jaxcvx.methods.subgradient.subgradient import Subgradient
 
 
@@ -21,10 +26,22 @@ def fits(problem: Function, method: Method) -> bool:
     return False
 
 
-def default_method(problem: Function, x: Tree) -> Method:
-    """The method of fixed shapes that runs when none is named and no faster plan applies."""
-    candidates = Nesterov(), Subgradient()
-    return next((method for method in candidates if fits(problem, method)), candidates[-1])
+def choose(problem: Function, x: Tree) -> tuple[Method, str]:
+    """The method that runs when none is named and no faster plan applies, and the reason for it."""
+    terms = as_sum(problem).terms
+    if all(term.smooth for term in terms):
+        return LBFGS(), "every term is smooth"
+    # A linear program may be unbounded, which only a method with multipliers can prove.
+    endless = all(t.linear or t.is_set for t in terms) and not any(t.bounded for t in terms)
+    if fits(problem, Nesterov()) and not (endless and standard_form.is_conic(problem)):
+        return Nesterov(), "a smooth cost and one part with a prox"
+    if (found := recommend(problem, x)) is not None:
+        return found
+    if fits(problem, FrankWolfe()):
+        return FrankWolfe(), "a smooth cost on a compact set that has a linear oracle and no prox"
+    if all(term.convex for term in terms) and fits(problem, Bundle()):
+        return Bundle(), "a convex cost that is known only by its values and subgradients"
+    return Subgradient(), "the cost is not smooth, and no method that uses more structure fits"
 
 
 def check_fit(problem: Function, method: Method) -> None:

@@ -57,6 +57,28 @@ def solve(call: Call, limits: Limits) -> Solution | None:
     return _only_lane(newton.solve(calls, x, np.zeros(1, np.int32), np.ones(1, bool)))
 
 
+def describe(call: Call, family: Family | None = None, memory: int = 0) -> str | None:
+    """What a plan would do with this call, or with the sweep of which it is the template."""
+    limits = call.limits(None, None, False)
+    layout = None if family is None else layout_of(family, limits, memory)
+    if (problem := _regression(call, limits)) is None or (family is not None and layout is None):
+        return None
+    X = problem.loss.X
+    data = f"{type(X).__name__.lower()} {X.shape[0]}×{X.shape[1]} data"
+    means = ["float32 products first, certified in the precision of the data"]
+    if not problem.penalty.smooth:
+        means.append("a working set, restarted FISTA on its scaled Hessian")
+    else:
+        means.append("conjugate gradients with one shared preconditioner")
+    if layout is not None:
+        means.append(f"blocks of {layout.lanes} lanes from strong penalties to weak ones")
+        means += ["the Gram form, because the data is tall"] * layout.drafted
+        means += ["one Hessian for each set of row weights"] * layout.apart
+    kind = "separable" if problem.penalty.separable else "group"
+    why = f"a smooth loss on {data} and a {kind} penalty"
+    return f"Proximal Newton: {why}. It uses {'; '.join(means[::-1])}."
+
+
 @jax.jit
 def _only_lane(solutions: Solution) -> Solution:
     return jax.tree.map(lambda u: u[0], solutions)

@@ -92,7 +92,11 @@ def survey(calls: Lanes, points: Point, columns: Columns) -> Survey:
             return pooled(problem.penalty, metric * moved**2).reshape(len(x), -1).sum(axis=1)
 
         used = (x != 0).reshape(len(x), -1).any(axis=1)
-        return Survey(used & point.running, (pull(1) > 0) & point.running, jnp.where(point.running, pull(NEAR), 0))
+        return Survey(
+            used & point.running,
+            (pull(1) > 0) & point.running,
+            jnp.where(point.running, pull(NEAR), 0),
+        )
 
     count = len(points.running)
     lanes = over_lanes(one, count, calls, Lanes.stacked(points)).full(count)
@@ -124,7 +128,9 @@ def blank(calls: Lanes, x: jax.Array, steps: Any, alive: Any, curved: bool) -> L
         curvature = Curvature(next(low), next(low), pairs, pairs, jnp.ones_like(inf))
     at = Measurement(inf, -inf, inf, inf, inf, jnp.zeros_like(inf), jnp.zeros_like(inf))
     status = choose_status((alive, RUNNING), otherwise=Status.INVALID)
-    return Lane(Point(x, inf, jnp.zeros_like(x), inf, steps, alive), curvature, at, inf, zero, zero, status)
+    return Lane(
+        Point(x, inf, jnp.zeros_like(x), inf, steps, alive), curvature, at, inf, zero, zero, status
+    )
 
 
 def _learn(old: Lane, new: Point, bend: Any, accepted: jax.Array) -> Curvature:
@@ -165,7 +171,9 @@ def _judge(
     error = jnp.where(bound > -jnp.inf, at.value - bound, at.residual)
     closer, lower = error < 0.9 * old.least_error, at.value < old.at.value - 4 * at.noise
     settled = stopping.at_rounding_level(at) | accepted
-    idle = jnp.where(closer | lower, 0, old.idle + (settled | (old.rounds % 4 == 0)).astype(jnp.int32))
+    idle = jnp.where(
+        closer | lower, 0, old.idle + (settled | (old.rounds % 4 == 0)).astype(jnp.int32)
+    )
     stalled = idle >= PATIENCE
     done = stopping.meets(at, tol) | (stalled & stopping.at_rounding_level(at))
     status = choose_status(
@@ -178,8 +186,12 @@ def _judge(
     least = jnp.where(closer, error, old.least_error)
     new = Lane(point, None, at, least, idle, old.rounds + 1, status)
     lane = tree.where(old.point.running, new, old._replace(curvature=None))
-    record = Record(problem.unpack(lane.point.x), lane.at, None, lane.point.steps, lane.rounds, lane.status)
-    return lane._replace(curvature=curvature), loop.solution_of(record, judge.constant(call.problem))
+    record = Record(
+        problem.unpack(lane.point.x), lane.at, None, lane.point.steps, lane.rounds, lane.status
+    )
+    return lane._replace(curvature=curvature), loop.solution_of(
+        record, judge.constant(call.problem)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="ranked")
@@ -298,7 +310,9 @@ def propose(
         left = jnp.minimum(jnp.asarray(limits.max_steps, jnp.int32) - point.steps, LONGEST_ROUND)
         gap = tree.number(accuracy, point.x) * abs(point.value)
         goal = model.Goal(gap, tree.number(reduction, point.x), jnp.where(point.running, left, 0))
-        found = model.preconditioned(*pair, goal, factor) if smooth else model.accelerated(*pair, goal)
+        found = (
+            model.preconditioned(*pair, goal, factor) if smooth else model.accelerated(*pair, goal)
+        )
         x = found.x
         if hessian.means is not None:
             x = x.at[-1].set(pair[0].x[-1] + hessian.uncentre(x - pair[0].x)[-1])
@@ -309,7 +323,13 @@ def propose(
 
 @jax.jit
 def foresee(
-    calls: Lanes, origin: Any, hessian: Stored, x: jax.Array, steps: Any, alive: Any, columns: Columns
+    calls: Lanes,
+    origin: Any,
+    hessian: Stored,
+    x: jax.Array,
+    steps: Any,
+    alive: Any,
+    columns: Columns,
 ) -> tuple[Point, Survey]:
     """Points of a quadratic loss from its Hessian over all features, with no pass over the data.
 

@@ -217,7 +217,9 @@ def moments(
 
 
 @jax.jit
-def reweighted(plain: Moments, X: Dense, weights: jax.Array, rows: jax.Array, columns: Columns) -> Moments:
+def reweighted(
+    plain: Moments, X: Dense, weights: jax.Array, rows: jax.Array, columns: Columns
+) -> Moments:
     """From the moments of equal weights: only the rows below the largest weight are read again.
 
     `rows` lists those first.
@@ -231,7 +233,10 @@ def reweighted(plain: Moments, X: Dense, weights: jax.Array, rows: jax.Array, co
         lack = (top - weights).at[chosen].get(mode="fill", fill_value=0)
         return functools.partial(X.rows(chosen).block, np.int32(0), count), lack
 
-    pieces, features = -(-jnp.sum(weights < top, dtype=jnp.int32) // count), _features(columns, None)
+    pieces, features = (
+        -(-jnp.sum(weights < top, dtype=jnp.int32) // count),
+        _features(columns, None),
+    )
     less = _moments(piece, pieces, columns, features, len(features), plain.second.dtype)
     factor = top * len(weights)
     return jax.tree.map(lambda a, b: factor.astype(a.dtype) * a - b, plain, less)
@@ -260,7 +265,9 @@ def stored(sums: Moments, columns: Columns, index: jax.Array | None) -> Stored:
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
-def implicit(X: Operator, low: Operator, weights: jax.Array, columns: Columns, dtype: Any) -> Implicit:
+def implicit(
+    X: Operator, low: Operator, weights: jax.Array, columns: Columns, dtype: Any
+) -> Implicit:
     """`low` is X in `dtype`."""
     total, squares = jnp.sum(weights), X.squared().rmatvec(weights)
     means = None if columns.means is None else X.rmatvec(weights) / total

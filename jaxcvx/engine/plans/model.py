@@ -61,7 +61,9 @@ class Model(NamedTuple):
             return model._replace(vectors=vectors)
 
         signs = jnp.tile(jnp.array([1, -1], self.x.dtype), len(moves))
-        empty = self._replace(vectors=jnp.zeros((len(signs), *self.x.shape), signs.dtype), signs=signs)
+        empty = self._replace(
+            vectors=jnp.zeros((len(signs), *self.x.shape), signs.dtype), signs=signs
+        )
         vectors = lax.fori_loop(
             0, len(moves), lambda i, u: update(i, empty._replace(vectors=u)).vectors, empty.vectors
         )
@@ -147,9 +149,7 @@ def accelerated(model: Model, g: Function, goal: Goal) -> Outcome:
 
     x, one, due = model.x, tree.number(1, metric), goal.steps >= CHECK_EVERY
     first = residual(x, model.gradient, 1 / (curvature * metric))
-    search = _Search(
-        x, x, one, curvature, g.cost(x), first, one * jnp.inf, jnp.int32(0), due
-    )
+    search = _Search(x, x, one, curvature, g.cost(x), first, one * jnp.inf, jnp.int32(0), due)
     search = lax.while_loop(lambda s: any_lane(s.running), block, search)
     return Outcome(search.x, search.steps, search.gap <= goal.gap)
 

@@ -7,8 +7,6 @@ certificate for the whole problem, and the gradient from which the next round co
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -67,7 +65,9 @@ class Newton:
         rows, features = self.X.shape
         self.pass_cost = lanes * 2 * self.X.entries * (1 if type(self.X) is Dense else GATHER_COST)
         # A stored Hessian must beat the two products with X, and repay its making in 100 steps.
-        self.largest = min(CAPACITIES[-1], (self.pass_cost / lanes) ** 0.5, (200 * self.pass_cost / rows) ** 0.5)
+        self.largest = min(
+            CAPACITIES[-1], (self.pass_cost / lanes) ** 0.5, (200 * self.pass_cost / rows) ** 0.5
+        )
         self.largest = max(self.largest, 2 * hessian.PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
         self.set = WorkingSet(features, problem.loss.intercept, largest)
@@ -114,7 +114,13 @@ class Newton:
         self._debt = self.X.shape[0] * min(self.set.size, self.largest) ** 2 / 2
 
     def _step(
-        self, calls: Lanes, points: Any, curvatures: Any, changed: bool, fresh: bool, accuracy: float
+        self,
+        calls: Lanes,
+        points: Any,
+        curvatures: Any,
+        changed: bool,
+        fresh: bool,
+        accuracy: float,
     ) -> Outcome:
         # A Hessian that moves with x is formed again once the passes since have cost as much.
         self._debt -= self.pass_cost
@@ -122,13 +128,30 @@ class Newton:
             self._renew(points, curvatures)
         unsure = self.set.crowded or (fresh and self.set.index is not None)
         reduction = LOOSE if unsure else TIGHT if self.exact else NEWTON
-        arguments = self.hessian, self.reference, self.set.index, self.set.size, reduction, accuracy / 2
+        arguments = (
+            self.hessian,
+            self.reference,
+            self.set.index,
+            self.set.size,
+            reduction,
+            accuracy / 2,
+        )
         found = block.propose(calls, self.limits, points, curvatures, *arguments)
         if TRACE is not None:
-            TRACE.append((self.set.size, changed, reduction, int(np.max(found.steps)), int(np.sum(points.running))))
+            TRACE.append(
+                (
+                    self.set.size,
+                    changed,
+                    reduction,
+                    int(np.max(found.steps)),
+                    int(np.sum(points.running)),
+                )
+            )
         return found
 
-    def draft(self, calls: Lanes, x: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def draft(
+        self, calls: Lanes, x: np.ndarray, alive: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Nearly the solutions, and the steps taken, from the whole Hessian alone."""
         steps, finished = np.zeros(len(x), np.int32), False
         for rounds in range(20):
@@ -148,7 +171,9 @@ class Newton:
         rounds = settled = 0
         while True:
             arguments = trials, self.columns, self._squares, self.set.partial
-            lanes, solutions, survey = block.assess(calls, self.judges, self.limits, lanes, *arguments)
+            lanes, solutions, survey = block.assess(
+                calls, self.judges, self.limits, lanes, *arguments
+            )
             running = np.asarray(lanes.status) == RUNNING
             if not running.any():
                 return solutions

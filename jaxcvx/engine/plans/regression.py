@@ -136,5 +136,9 @@ def pooled(penalty: Function, curvatures: jax.Array) -> jax.Array:
     if (labels := penalty.groups) is None:
         return curvatures
     rows = curvatures.reshape(len(labels), -1).mean(axis=1)
-    sums, counts = (jax.ops.segment_sum(u, labels, len(labels)) for u in (rows, jnp.ones_like(rows)))
-    return jnp.broadcast_to(along_rows(tree.ratio(sums, counts)[labels], curvatures), curvatures.shape)
+    sums, counts = (
+        jax.ops.segment_sum(u, labels, len(labels)) for u in (rows, jnp.ones_like(rows))
+    )
+    return jnp.broadcast_to(
+        along_rows(tree.ratio(sums, counts)[labels], curvatures), curvatures.shape
+    )

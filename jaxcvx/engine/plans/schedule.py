@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import tree
-from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.loop import Limits
-from jaxcvx.core.module import is_valid, modules
+from jaxcvx.core.module import is_valid
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine.family import Family
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.runner import padded, rung
-from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear import Dense
 
 BLOCK = 16
@@ -81,14 +78,18 @@ def _blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarr
         yield padded(part, size)
 
 
-def run(family: Family, limits: Limits, layout: Layout, results: Any, lanes: np.ndarray) -> np.ndarray:
+def run(
+    family: Family, limits: Limits, layout: Layout, results: Any, lanes: np.ndarray
+) -> np.ndarray:
     """Solve `lanes` into `results`, and return those that are not fit to run."""
     strengths = np.asarray(_strengths(family, np.arange(family.grid.size, dtype=np.int32)))[lanes]
     unfit = np.isnan(strengths)
     ordered = lanes[~unfit][np.argsort(-strengths[~unfit], kind="stable")]
     shape, problem = family.grid.shape, Regression.of(family.template.problem)
     place = np.unravel_index(np.arange(family.grid.size), shape)
-    chain = np.ravel_multi_index([p * (axis in layout.chains) for axis, p in enumerate(place)], shape)
+    chain = np.ravel_multi_index(
+        [p * (axis in layout.chains) for axis, p in enumerate(place)], shape
+    )
     groups = [ordered] if len(ordered) else []
     if layout.apart:
         groups = [ordered[chain[ordered] == c] for c in np.unique(chain[ordered])]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import arrays, sharding
+from jaxcvx.core.logarithm import log1p_unit, log_positive
 from jaxcvx.core.module import complaint, require
 from jaxcvx.functions.losses.loss import Loss
 
@@ -37,7 +38,7 @@ def _in_unit_interval(p: jax.Array, value: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _softplus(t: jax.Array) -> jax.Array:
-    return jnp.maximum(t, 0) + jnp.log1p(jnp.exp(-abs(t)))
+    return jnp.maximum(t, 0) + log1p_unit(jnp.exp(-abs(t)))
 
 
 def _sigmoid(t: jax.Array) -> jax.Array:
@@ -70,7 +71,9 @@ class Logistic(MarginLoss):
 
     def row_conjugate(self, slope: jax.Array) -> jax.Array:
         p = -self.y * slope
-        entropy = p * jnp.log(jnp.where(p > 0, p, 1)) + (1 - p) * jnp.log1p(jnp.where(p < 1, -p, 0))
+        less = jnp.minimum(p, 1 - p)
+        normal = jnp.where(less >= jnp.finfo(p.dtype).tiny, less, 1)
+        entropy = less * log_positive(normal) + (1 - less) * log1p_unit(-jnp.maximum(less, 0))
         return _in_unit_interval(p, entropy)
 
 

@@ -31,11 +31,11 @@ def project_dual(
         free, cleared = (jnp.zeros((), bool), free[1]), True
     else:
         slopes, slope, cleared = _newton_projection(loss, x, z, slopes, free)
-    left = jax.tree.map(lambda u: jnp.where(cleared, u, 0), _along(free, slope))
+    left = jax.tree.map(lambda u: jnp.where(cleared, u, 0), along_free(free, slope))
     return slopes, tree.sub(slope, left), tree.abs_dot(left, x) / tree.eps(x)
 
 
-def _along(free: Tree, v: Tree) -> Tree:
+def along_free(free: Tree, v: Tree) -> Tree:
     """The part of v along the free directions, which each leaf gives as a mask or a subspace."""
     return jax.tree.map(
         lambda part, u: part.project(u) if isinstance(part, Subspace) else jnp.where(part, u, 0),
@@ -67,12 +67,16 @@ def _newton_projection(
     step, _ = conjugate_gradients(
         lambda u: pull(bend(loss.predict(u))),
         pull(slopes),
-        precondition=lambda r: _along(free, jax.tree.map(jnp.multiply, inverse, _along(free, r))),
+        precondition=lambda r: along_free(
+            free, jax.tree.map(jnp.multiply, inverse, along_free(free, r))
+        ),
         max_steps=jnp.where(count <= MOST_FREE + z[0].size, 4 * count + 8, 0),
         tol=4 * eps,
     )
     moved = slopes - bend(loss.predict(step))
     slope = pull(moved)
     # Measured against the slopes before the step: after it they may be nothing but rounding.
-    cosine = tree.max_of(lambda u, scale: abs(u) * jnp.sqrt(scale), _along(free, slope), inverse)
+    cosine = tree.max_of(
+        lambda u, scale: abs(u) * jnp.sqrt(scale), along_free(free, slope), inverse
+    )
     return moved, slope, cosine <= CLEARED * eps * jnp.sqrt(loss.mean(slopes**2))
