@@ -9,6 +9,7 @@ from jaxcvx.problems.games import matrix_game
 from jaxcvx.problems.network import network_flow, network_flow_dual
 from jaxcvx.problems.one_tree import held_karp
 from jaxcvx.problems.ordering import linear_ordering
+from jaxcvx.problems.symmetry import polytope_symmetry
 from jaxcvx.problems.tour import travelling_salesman
 from jaxcvx.problems.traffic import traffic_equilibrium
 
@@ -25,6 +26,7 @@ __all__ = [
     "max_cut",
     "network_flow",
     "network_flow_dual",
+    "polytope_symmetry",
     "price_decomposition",
     "resource_decomposition",
     "traffic_equilibrium",

@@ -152,7 +152,9 @@ class Auction(Method):
         prices = prices.at[wanted].max(bids, mode="drop")
         top = jnp.where(bids == prices.at[wanted].get(mode="clip"), bidders, n)
         winner = jnp.full(n, n, jnp.int32).at[wanted].min(top, mode="drop")
-        holding = jnp.where(winner[holding] < n, NOBODY, holding).at[winner].set(everyone, mode="drop")
+        holding = (
+            jnp.where(winner[holding] < n, NOBODY, holding).at[winner].set(everyone, mode="drop")
+        )
 
         least = 2 * tree.eps(prices) * (tree.max_abs(prices) + state.spread)
         state = state.replace(x=prices, holding=holding, step_size=jnp.maximum(epsilon, least))

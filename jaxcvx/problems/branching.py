@@ -113,8 +113,12 @@ def branch_and_bound(
     if not isinstance(search, SearchTree):
         raise TypeError(f"search must be a cx.problems.SearchTree, got {type(search).__name__}.")
     if arrays.is_traced((search, method, x0, tol)):
-        raise TypeError("branch_and_bound keeps its open nodes on the host, so it cannot be traced.")
-    max_nodes, node_steps = map(arrays.as_count, (max_nodes, node_steps), ("max_nodes", "node_steps"))
+        raise TypeError(
+            "branch_and_bound keeps its open nodes on the host, so it cannot be traced."
+        )
+    max_nodes, node_steps = map(
+        arrays.as_count, (max_nodes, node_steps), ("max_nodes", "node_steps")
+    )
     batch_size = arrays.as_count(batch_size, "batch_size")
     method = Bundle(capacity=NODE_CAPACITY) if method is None else method
     root, unit = search.root(), float(search.granularity())
@@ -202,7 +206,10 @@ class _Frontier:
         return Solution(
             jax.tree.map(jnp.asarray, root.branch.point if self.point is None else self.point),
             *(jnp.asarray(number, dtype) for number in numbers),
-            *(jnp.asarray(min(count, 2**31 - 1), jnp.int32) for count in (nodes, evaluations, status)),
+            *(
+                jnp.asarray(min(count, 2**31 - 1), jnp.int32)
+                for count in (nodes, evaluations, status)
+            ),
             converged=jnp.asarray(status == Status.CONVERGED),
             certified=jnp.asarray(status == Status.CONVERGED),
             dual=jax.tree.map(jnp.asarray, root.multipliers),

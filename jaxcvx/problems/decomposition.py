@@ -29,7 +29,9 @@ class PriceDual(LagrangianDual):
 
     def __init__(self, blocks: Any, limits: Any, smooth: bool, **code: Any) -> None:
         _check_callable(**code)
-        self.dtype = arrays.declared_dtype(*jax.tree.leaves(blocks)) or arrays.declared_dtype(limits)
+        self.dtype = arrays.declared_dtype(*jax.tree.leaves(blocks)) or arrays.declared_dtype(
+            limits
+        )
         blocks = _as_blocks(blocks, self.dtype)
         limits = arrays.as_array(limits, "limits", dtype=self.dtype)
         super().__init__(
@@ -172,5 +174,7 @@ def _as_blocks(blocks: Any, dtype: Any) -> Tree:
     blocks = jax.tree.map(convert, blocks, is_leaf=arrays.is_array_like)
     shapes = [leaf.shape for leaf in jax.tree.leaves(blocks)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise ValueError(f"every array in blocks needs one row for each block, got shapes {shapes}.")
+        raise ValueError(
+            f"every array in blocks needs one row for each block, got shapes {shapes}."
+        )
     return blocks

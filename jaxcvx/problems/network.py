@@ -26,7 +26,9 @@ def as_arcs(tails: Any, heads: Any, nodes: int | None = None) -> tuple[np.ndarra
     ends = {"tails": arrays.numeric(tails, "tails"), "heads": arrays.numeric(heads, "heads")}
     for name, end in ends.items():
         if end.ndim != 1 or not end.size or end.shape != ends["tails"].shape:
-            raise ValueError(complaint(f"{name} needs one node for each arc, got shape {end.shape}."))
+            raise ValueError(
+                complaint(f"{name} needs one node for each arc, got shape {end.shape}.")
+            )
         if not ((end >= 0) & (end < (nodes or 2**31)) & (end == np.floor(end))).all():
             last = "" if nodes is None else f" to {nodes - 1}"
             raise ValueError(complaint(f"{name} must hold nodes, numbered from 0{last}."))
@@ -46,13 +48,24 @@ class NodePrices(Relaxation):
     """Conservation is priced, so each arc minimises its own cost between its bounds."""
 
     def __init__(
-        self, tails: Any, heads: Any, supply: Any, cost: Any, lower: Any, upper: Any, curvature: Any, finite: bool = False
+        self,
+        tails: Any,
+        heads: Any,
+        supply: Any,
+        cost: Any,
+        lower: Any,
+        upper: Any,
+        curvature: Any,
+        finite: bool = False,
     ) -> None:
         self.dtype = arrays.declared_dtype(cost) or arrays.declared_dtype(supply)
         self.supply = arrays.as_array(supply, "supply", shape=(None,))
         self.tails, self.heads = map(arrays.on_device, as_arcs(tails, heads, len(self.supply)))
         arcs = len(self.tails)
-        self.cost, self.curvature = per_arc(cost, "cost", arcs), per_arc(curvature, "curvature", arcs)
+        self.cost, self.curvature = (
+            per_arc(cost, "cost", arcs),
+            per_arc(curvature, "curvature", arcs),
+        )
         self.lower = per_arc(lower, "lower", arcs, finite=False)
         self.upper = per_arc(upper, "upper", arcs, finite=False)
         require(lambda q: q >= 0, self.curvature, message="curvature must be non-negative.")
@@ -108,7 +121,13 @@ def network_flow(
     """
     given = isinstance(cost, Function)
     arcs = NodePrices(
-        tails, heads, supply, 0 if given else cost, lower, upper, 0 if curvature is None else curvature
+        tails,
+        heads,
+        supply,
+        0 if given else cost,
+        lower,
+        upper,
+        0 if curvature is None else curvature,
     )
     count = len(arcs.tails)
     dtype = (cost.dtype if given else None) or arcs.dtype or arrays.default_dtype()

@@ -66,7 +66,9 @@ class Relaxation(Function):
         return Evaluation(value, slope, cut)
 
 
-def as_matrix(value: Any, name: str, *, least: int = 1, square: bool = False, **options: Any) -> Any:
+def as_matrix(
+    value: Any, name: str, *, least: int = 1, square: bool = False, **options: Any
+) -> Any:
     """A model's matrix argument as a checked dense array, with at least `least` rows and columns."""
     value = value.toarray() if hasattr(value, "toarray") else value
     arrays.warn_if_narrowed(value)

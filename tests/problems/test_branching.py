@@ -23,7 +23,9 @@ def shortest_tour(distances):
         for cities in itertools.combinations(range(1, n), size):
             seen = sum(1 << j for j in cities)
             for j in cities:
-                best[seen, j] = min(best[seen ^ 1 << j, i] + distances[i, j] for i in cities if i != j)
+                best[seen, j] = min(
+                    best[seen ^ 1 << j, i] + distances[i, j] for i in cities if i != j
+                )
     return min(best[2**n - 2, j] + distances[j, 0] for j in range(1, n))
 
 
@@ -111,7 +113,9 @@ def test_a_users_own_tree_agrees_with_highs_and_can_be_infeasible():
     rng = np.random.default_rng(0)
     values, sizes, limits = rng.uniform(1, 2, 14), rng.uniform(0, 1, (14, 2)), np.array([2.5, 2.0])
     rows = LinearConstraint(sizes.T, ub=limits)
-    program = milp(-values, integrality=1, bounds=(0, 1), constraints=rows, options={"mip_rel_gap": 0})
+    program = milp(
+        -values, integrality=1, bounds=(0, 1), constraints=rows, options={"mip_rel_gap": 0}
+    )
     sol = P.branch_and_bound(Packing(values, sizes, limits), CHEAP)
     assert sol.certified and sol.steps > 1
     assert_allclose(sol.x, program.x, atol=1e-6)

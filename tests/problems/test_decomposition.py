@@ -55,7 +55,9 @@ def test_dividing_the_resources_gives_the_same_optimum_with_a_proof():
     ("method", "accuracy"),
     [
         (lambda: cx.Bundle(primal=True), 1e-6),
-        pytest.param(lambda: cx.Subgradient(cx.steps.Diminishing(0.02)), 1e-2, marks=pytest.mark.slow),
+        pytest.param(
+            lambda: cx.Subgradient(cx.steps.Diminishing(0.02)), 1e-2, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_primal_of_a_linear_program_is_recovered_from_integer_answers(method, accuracy):
@@ -90,7 +92,10 @@ def test_new_blocks_of_one_shape_compile_nothing(compilations):
         (lambda: by_prices(equality=[True]), "equality must be"),
         (lambda: cx.solve(by_prices(limits=1.0)), "usage returns shape"),
         (lambda: P.resource_decomposition(min, WISHES, [-1, 1]), "limits must be non-negative"),
-        (lambda: cx.solve(P.resource_decomposition(jnp.add, WISHES, LIMITS)), "must return a number"),
+        (
+            lambda: cx.solve(P.resource_decomposition(jnp.add, WISHES, LIMITS)),
+            "must return a number",
+        ),
     ],
 )
 def test_bad_arguments_are_named(build, message):

@@ -139,8 +139,14 @@ def test_both_players_of_a_game_meet_the_value_of_highs():
         (lambda: P.traffic_equilibrium([0], [1], [[0, 0], [1, 0]], 1, 1), "no route joins"),
         (lambda: P.traffic_equilibrium([0], [1], [[0, -1], [0, 0]], 1, 1), "demand must be non-"),
         (lambda: P.traffic_equilibrium([0], [1], [[0, 1], [0, 0]], 1, 0), "capacity must be pos"),
-        (lambda: P.traffic_equilibrium([0], [1], [[0, 1], [0, 0]], [1, 2], 1), "free_flow_time has"),
-        (lambda: P.network_flow([0], [2], [1, -1], 1), "heads must hold nodes, numbered from 0 to 1"),
+        (
+            lambda: P.traffic_equilibrium([0], [1], [[0, 1], [0, 0]], [1, 2], 1),
+            "free_flow_time has",
+        ),
+        (
+            lambda: P.network_flow([0], [2], [1, -1], 1),
+            "heads must hold nodes, numbered from 0 to 1",
+        ),
         (lambda: P.network_flow([0], [1, 1], [1, -1], 1), "heads needs one node for each arc"),
         (lambda: P.network_flow([0], [1], [1, 1], 1), "supply must add up to 0"),
         (lambda: P.network_flow([0], [1], [1, -1], 1, 2, 1), "lower exceeds upper"),

@@ -111,7 +111,9 @@ def test_generalised_assignment_meets_the_linear_program_at_its_multipliers():
     costs, weights, capacities = jobs()
     loads, once = scipy.sparse.block_diag(weights[:, None] * 1.0), np.tile(np.eye(7), 3)
     program = linprog(costs.ravel(), loads, capacities, once, np.ones(7))
-    points = np.vstack([-program.ineqlin.marginals, np.random.default_rng(0).exponential(size=(9, 3))])
+    points = np.vstack(
+        [-program.ineqlin.marginals, np.random.default_rng(0).exponential(size=(9, 3))]
+    )
     found = answers(P.generalised_assignment(costs, weights, capacities).terms[0], points)
     assert points[0].max() > 0
     assert_allclose(-found.value[0], program.fun)
@@ -160,7 +162,10 @@ def test_max_cut_is_above_the_eigenvalue_where_lanczos_is_below(factorisation, m
 
 @pytest.mark.parametrize("weights", [1 - np.eye(6), np.zeros((6, 6)), 1e-8 * symmetric(0, 6)])
 def test_max_cut_is_exact_on_small_and_degenerate_graphs(weights):
-    exact, (value, _) = eigenvalue_bound(weights, np.zeros(6)), both_sides(P.max_cut(weights), np.zeros(6))
+    exact, (value, _) = (
+        eigenvalue_bound(weights, np.zeros(6)),
+        both_sides(P.max_cut(weights), np.zeros(6)),
+    )
     assert exact <= value <= exact * (1 + 1e-12)
 
 

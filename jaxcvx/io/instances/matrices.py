@@ -61,14 +61,17 @@ def read_gap(
     An instance is m, n, two m by n matrices and m capacities. A file that starts with a count holds
     that many, of which `index` picks one. The file does not say whether to minimise or maximise.
     """
-    rows = number_rows(read_text(path, encoding=encoding, limits=limits), path)
-    instances = gap_instances(rows, limits or Limits())
+    instances = read_gap_instances(path, encoding=encoding, limits=limits)
     if not -len(instances) <= index < len(instances):
         raise FileError(path, None, f"index={index}, but there are {len(instances)} instances")
     return instances[index]
 
 
-def gap_instances(rows: Rows, limits: Limits) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def read_gap_instances(
+    path: FilePath, *, encoding: str | None = None, limits: Limits | None = None
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    limits = limits or Limits()
+    rows = number_rows(read_text(path, encoding=encoding, limits=limits), path)
     values = rows.values
     m, n = (*values[:2].tolist(), 0.0)[:2]
     several = rows.widths[0] == 1 and len(values) != 2 + 2 * m * n + m

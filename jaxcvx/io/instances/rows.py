@@ -175,6 +175,8 @@ def _numbers(
     values = []
     for column, field in enumerate(_FIELD[commas].findall(line)[:columns], 1):
         if (value := fields.number(field := field.strip('"'), decimal)) is None:
-            raise FileError(path, number, f"column {column}: {fields.why_no_number(field, decimal)}")
+            raise FileError(
+                path, number, f"column {column}: {fields.why_no_number(field, decimal)}"
+            )
         values.append(value)
     return values
