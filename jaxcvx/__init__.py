@@ -3,7 +3,7 @@
 from jaxcvx import functions, io, methods, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
-from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
+from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
 from jaxcvx.engine.explain import explain
 from jaxcvx.engine.solve import solve
 from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
@@ -24,6 +24,7 @@ __all__ = [
     "Checkpoint",
     "CheckpointError",
     "ConvergenceWarning",
+    "DerivativeWarning",
     "Function",
     "LinearOperator",
     "Method",

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import enum
+import html
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcvx.core.arrays import is_traced
+from jaxcvx.core.extras import optional
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 
 RUNNING = -1
 """The status of a lane inside the loop. No `Solution` carries it."""
+SHOWN_LANES = 12
+"""The most rows of a notebook's table."""
 
 
 class Status(enum.IntEnum):
@@ -55,6 +59,10 @@ class ConvergenceWarning(UserWarning):
     """An eager solve with a positive tolerance ended without converging."""
 
 
+class DerivativeWarning(UserWarning):
+    """The derivative of a solution does not exist, or could not be computed accurately."""
+
+
 class History(Module):
     """The course of a solve. With `history=m`, entry j belongs to step j·m."""
 
@@ -76,6 +84,8 @@ class Solution(Module):
     - `status`, `converged`, `certified`: why it stopped; whether by meeting the tolerance; whether
       the gap proves that.
     - `history`, `score`: present when asked for.
+    - `grid`: after a sweep, each lane's value on each axis; or its position there, where the values
+      are not single numbers.
     """
 
     x: Tree
@@ -92,6 +102,7 @@ class Solution(Module):
     dual: Tree = None
     history: History | None = None
     score: Tree = None
+    grid: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,20 +125,88 @@ class Solution(Module):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+        if not self._concrete:
             return super().__repr__()
         if self.shape:
+            certified = np.asarray(self.certified)
+            largest = np.asarray(self.gap)[certified].max(initial=0)
             return (
                 f"Solution of {' x '.join(map(str, self.shape))} lanes: {self.tally()}; "
-                f"{int(np.sum(self.certified))} certified, largest gap {np.max(self.gap):.2e}"
+                f"{certified.sum()} certified"
+                + f", gaps up to {largest:.2e}"
+                * bool(certified.any())
             )
+        shown = {name: column[0] for name, column in self._columns().items()}
+        status = shown["status"] + (", certified" if shown["certified"] else "")
+        names = ["value", "gap" if np.isfinite(shown["gap"]) else "residual", "violation", "steps"]
+        names = [name for name in names if name != "violation" or shown[name] != 0]
+        return f"Solution({status}, {', '.join(f'{n}={_text(n, shown[n])}' for n in names)})"
+
+    @property
+    def _concrete(self) -> bool:
+        return not is_traced(self) and isinstance(self.status, jax.Array | np.ndarray)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """One entry for each lane, of everything that is one number."""
+        if not self._concrete:
+            raise TypeError("A Solution has no table while it is traced; return it first.")
+        columns = {"status": np.array([code.name for code in Status])[np.ravel(self.status)]}
+        columns |= {name: np.ravel(getattr(self, name)) for name in _COLUMNS}
+        for path, leaf in jax.tree.leaves_with_path(self.score):
+            name = (
+                "score"
+                + ("_" if path else "")
+                + jax.tree_util.keystr(path, simple=True, separator="_")
+            )
+            if leaf.shape == self.shape:
+                columns[name] = np.ravel(leaf)
+        axes = (self.grid or {}).items()
+        return {f"grid_{n}" if n in columns else n: np.ravel(u) for n, u in axes} | columns
+
+    def to_frame(self) -> Any:
+        """A pandas data frame: a row for each lane, with its grid values, results and scores."""
+        return optional("pandas", "Solution.to_frame", "pandas").DataFrame(self._columns())
+
+    def _repr_html_(self) -> str | None:
+        if not self._concrete:
+            return None
+        columns, count, half = self._columns(), int(np.prod(self.shape)), SHOWN_LANES // 2
+
+        def row(tag: str, cells: Any) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        lanes = range(count) if count <= SHOWN_LANES else [*range(half), *range(-half, 0)]
+        rows = [row("td", (_text(name, u[i]) for name, u in columns.items())) for i in lanes]
+        if count > SHOWN_LANES:
+            rows.insert(half, row("td", "⋮" * len(columns)))
+        caption = repr(self) if self.shape else Status(int(self.status)).message
         return (
-            f"Solution({Status(int(self.status)).name}{', certified' if self.certified else ''}, "
-            f"value={self.value:.10g}, gap={self.gap:.2e}, residual={self.residual:.2e}, "
-            f"violation={self.violation:.2e}, steps={self.steps})"
+            f"<table><caption>{html.escape(caption)}</caption><thead>{row('th', columns)}</thead>"
+            f"<tbody>{''.join(rows)}</tbody></table>"
         )
 
     def tally(self) -> str:
         """How many lanes ended with each status."""
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return ", ".join(f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True))
+
+
+_COLUMNS = (
+    "converged",
+    "certified",
+    "value",
+    "lower_bound",
+    "gap",
+    "residual",
+    "violation",
+    "steps",
+    "evaluations",
+)
+
+
+def _text(name: str, entry: Any) -> str:
+    if not isinstance(entry, np.floating):
+        return str(entry)
+    if name in ("gap", "residual", "violation"):
+        return f"{entry:.2e}" if entry else "0"
+    return f"{entry:.{min(10, np.finfo(entry).precision) if name in _COLUMNS else 4}g}"

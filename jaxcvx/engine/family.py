@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import itertools
 import math
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcvx.core import arrays
+from jaxcvx.core import arrays, sharding
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.module import Module, map_modules, static
@@ -47,6 +48,17 @@ class Grid(Module):
             jax.tree.map(lambda u, i=lane // stride % length: u[i], values)
             for values, stride, length in zip(self.values, strides, self.shape, strict=True)
         )
+
+    def coordinates(self) -> Mapping[str, Any]:
+        """Each lane's value on each axis, or its position there if the values are not numbers."""
+        positions = np.indices(self.shape, np.int32).reshape(len(self.shape), -1)
+        # Unlike a dict, this keeps its order as a pytree.
+        found = collections.OrderedDict[str, Any]()
+        for name, values, index in zip(self.names, self.values, positions, strict=True):
+            if getattr(values, "ndim", 0) == 1 and jnp.issubdtype(values.dtype, jnp.number):
+                index = (values if arrays.is_traced(values) else sharding.to_host(values))[index]
+            found[name] = index
+        return found
 
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
         """`fn(*examples, **point)` as a function of the examples and of `self.point(lane)`."""

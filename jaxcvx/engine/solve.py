@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import jax
 
-from jaxcvx.core import loop
-from jaxcvx.core.arrays import is_traced
-from jaxcvx.core.loop import Carry, Limits
+from jaxcvx.core.arrays import as_choice, as_count, is_traced
+from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import plans
+from jaxcvx.engine import differentiation, plans
 from jaxcvx.engine.call import Call, warn_unless_converged
-from jaxcvx.engine.progress import Progress
-from jaxcvx.engine.runner import Pace, is_eager
+from jaxcvx.engine.runner import is_eager, is_resident
+from jaxcvx.engine.stepwise import run_stepwise
+from jaxcvx.engine.storage.checkpoint import Checkpoint, as_checkpoint
 
 
 def solve(
@@ -26,6 +27,8 @@ def solve(
     max_steps: Any = None,
     history: bool | int = False,
     progress: bool = False,
+    differentiate: str = "implicit",
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> Solution:
     """Minimise a sum of functions.
 
@@ -38,36 +41,40 @@ def solve(
         max_steps: by default 10,000, or 1,000 passes for an incremental method.
         history: record every step, or every m-th.
         progress: show a bar. It has no effect under a trace.
+        differentiate: "implicit" gives the derivative of the minimiser, whichever method found it.
+            "unroll" gives that of the steps taken, also in the method's own numbers and in `x0`.
+        checkpoint: a folder in which progress is saved. The same call again resumes from it.
 
     >>> sol = cx.solve(cx.LeastSquares([[1, 0], [0, 2]], [3, 4]) + cx.L1(0.5))
     >>> sol.x.round(2).tolist(), bool(sol.certified)
     ([2.0, 1.75], True)
+    >>> loss = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
+    >>> jax.jacobian(lambda t: cx.solve(loss + cx.L1(t)).x)(0.5).round(6).tolist()
+    [-2.0, -0.5]
     """
     call = Call.of(problem, method, x0)
     limits = call.limits(tol, max_steps, history)
-    eager = is_eager() and not is_traced((call, limits))
-    solution = plans.solve(call, limits) if eager else None
-    if solution is None:
-        solution = _run_with_bar(call, limits) if progress and eager else _run(call, limits)
+    checkpoint = as_checkpoint(checkpoint, is_eager() and not is_traced((call, limits)))
+    if as_choice(differentiate, "differentiate", ("implicit", "unroll")) == "unroll":
+        if checkpoint is not None:
+            raise ValueError('checkpoint= cannot be combined with differentiate="unroll".')
+        length = as_count(limits.max_steps, "max_steps", least=0)
+        solution = differentiation.unrolled(call, limits.replace(length=length))
+        warn_unless_converged(differentiation.detached(solution), limits)
+        return solution
+    solution = _solve(*differentiation.detached((call, limits)), progress, checkpoint)
     warn_unless_converged(solution, limits)
-    return solution
+    return differentiation.attach(call, solution)
+
+
+def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None) -> Solution:
+    if not is_eager() or is_traced((call, limits)):
+        return _run(call, limits)
+    planned = checkpoint is None and is_resident(call)
+    if planned and (solution := plans.solve(call, limits)) is not None:
+        return solution
+    watched = progress or checkpoint is not None
+    return run_stepwise(call, limits, progress, checkpoint) if watched else _run(call, limits)
 
 
 _run = jax.jit(Call.run)
-_start = jax.jit(Call.start)
-
-
-@jax.jit
-def _advance(call: Call, limits: Limits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
-    carry = loop.advance(call.problem, call.method, limits, carry, blocks=blocks)
-    return carry, loop.finish(call.problem, call.method, limits, carry)
-
-
-def _run_with_bar(call: Call, limits: Limits) -> Solution:
-    carry, pace = _start(call, limits), Pace(True)
-    with Progress(True, int(limits.max_steps), "steps") as bar:
-        while True:
-            carry, solution = _advance(call, limits, carry, pace.blocks())
-            bar.add(int(solution.steps) - bar.done, f"value {solution.value:.8g}")
-            if not carry.running:
-                return solution

@@ -12,7 +12,7 @@ from jaxcvx.core import arrays
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import modules
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import plans, runner
+from jaxcvx.engine import differentiation, plans, runner
 from jaxcvx.engine.call import Call, warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
 from jaxcvx.engine.progress import Progress
@@ -69,8 +69,9 @@ def sweep(
 
     eager = runner.is_eager() and not arrays.is_traced((family, limits))
     checkpoint, spread = as_checkpoint(checkpoint, eager), Spread.of(mesh, family.first)
+    moving, (family, limits) = family, differentiation.detached((family, limits))
 
-    if eager:
+    if runner.is_eager() and not arrays.is_traced((family, limits)):
         journal = checkpoint and Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
         with (
             Progress(progress, axes.size, "lanes") as bar,
@@ -83,11 +84,11 @@ def sweep(
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
         flat = runner.run_traced(family, limits, chunk, spread)
 
+    warn_unless_converged(flat, limits)
+    flat = differentiation.attach_lanes(moving, flat, chunk).replace(grid=axes.coordinates())
     if scorer is not None:
         flat = flat.replace(score=scores(axes, scorer, flat.x, chunk))
-    solution = jax.tree.map(lambda u: jax.numpy.asarray(u.reshape(axes.shape + u.shape[1:])), flat)
-    warn_unless_converged(solution, limits)
-    return solution
+    return jax.tree.map(lambda u: jax.numpy.asarray(u.reshape(axes.shape + u.shape[1:])), flat)
 
 
 def _run_eagerly(

@@ -1,0 +1,201 @@
+"""The derivative of a solution, from the problem's optimality condition and not from the method.
+
+One JVP rule gives both modes, because its linear solve has a transpose, and all orders, because it
+is written in terms of the root that it differentiates.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import is_float, is_traced
+from jaxcvx.core.solution import Solution, Status
+from jaxcvx.core.tree import Tree
+from jaxcvx.engine.call import Call
+from jaxcvx.engine.differentiation.condition import Condition, Pair
+from jaxcvx.engine.differentiation.newton import Jacobian, least_softness
+from jaxcvx.engine.differentiation.refine import at_a_kink, refine
+from jaxcvx.engine.differentiation.tangents import detached, jvp_of_perturbed, moving_with, warn_if
+from jaxcvx.engine.family import Family
+from jaxcvx.functions.rules.sum import Sum
+
+UNSOLVED = (
+    "The derivative of a solution is NaN: its linear system has no solution or was not solved. The "
+    "minimiser may not be unique, or the problem is too ill-conditioned for this dtype; add a small "
+    "SquaredL2 or use float64."
+)
+INEXACT = (
+    "The derivative of a solution is inexact: x could not be refined to meet the optimality "
+    "condition. Solve with a smaller tol or more steps."
+)
+SHORT = (
+    "The solve stopped short of the minimiser, and the derivative is that of the minimiser. To "
+    'differentiate the steps that were taken, use differentiate="unroll".'
+)
+KINK = (
+    "The solution lies where its active set changes, so it may have no derivative. The one "
+    "returned belongs to one of the active sets that meet there."
+)
+
+
+def attach(call: Call, solution: Solution) -> Solution:
+    """`solution`, which was computed from `detached` inputs, as a function of `call`."""
+    return _attach(call, solution) if is_traced((call, solution)) else solution
+
+
+def attach_lanes(family: Family, solutions: Solution, chunk: int) -> Solution:
+    """`attach` for the lanes of a sweep, along one leading axis and `chunk` at a time."""
+    return _attach_lanes(family, solutions, chunk) if is_traced((family, solutions)) else solutions
+
+
+@functools.partial(jax.jit, static_argnames="chunk")
+def _attach_lanes(family: Family, solutions: Solution, chunk: int) -> Solution:
+    def one(lane: tuple[jax.Array, Solution]) -> Solution:
+        calls = family.lanes(lane[0][None])
+        return _attach(calls.with_own([u[0] for u in calls.own()]), lane[1])
+
+    lanes = jnp.arange(family.grid.size, dtype=jnp.int32), solutions
+    if chunk >= family.grid.size:
+        return jax.vmap(one)(lanes)
+    return lax.map(jax.checkpoint(one), lanes, batch_size=chunk)
+
+
+@jax.custom_jvp
+def _attach(call: Call, solution: Solution) -> Solution:
+    return solution
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    call, solution = primals
+    return jvp_of_perturbed(lambda c: _differentiable(c, detached(solution)), call, tangents[0])
+
+
+@jax.jit
+def _differentiable(call: Call, solution: Solution) -> Solution:
+    """The solution, refined, with rules for its derivatives."""
+    problem = call.problem
+    with jax.default_matmul_precision("highest"):
+        usable = (solution.status <= Status.STALLED) & tree.all_finite(solution.x)
+        x = tree.where(usable, solution.x, tree.zeros_like(solution.x))
+        fixed, y = _first_guess(detached(problem), x, solution.dual)
+        z, settled = refine(fixed, tree.flat(x), y, usable)
+        z = _with_doubts(fixed, z, solution, usable, settled)
+
+        condition = fixed.replace(problem=problem)
+        root = _root(condition, z, usable)
+        point = condition.layout.restore(condition.point(root.v))
+        better = solution.converged & settled
+        value = jnp.where(better, fixed.problem.cost(detached(point)), solution.value)
+        # The minimiser does not depend on the method or the start. This 0 carries the warnings.
+        unused = sum(jnp.sum(u, dtype=value.dtype) for u in _floats((call.method, call.x0)))
+        still = moving_with(tree.number(0, x), unused, True) * jnp.where(
+            z.v[0] == z.v[0], 0, z.v[0]
+        )
+        optimum = _optimum(condition, root) + still
+        point = jax.tree.map(lambda u: u + still, point)
+
+    def follow(old: Tree, new: Tree) -> Tree:
+        return moving_with(tree.where(better, detached(new), old), new, usable)
+
+    def undefined(values: Tree) -> Tree:
+        return jax.tree.map(
+            lambda u: moving_with(u, jnp.broadcast_to(optimum, u.shape), False), values
+        )
+
+    dual = undefined(solution.dual)
+    if condition.multipliers:
+        dual = follow(solution.dual, tuple(condition.images.restore(root.y)[: len(solution.dual)]))
+    return solution.replace(
+        x=follow(solution.x, point),
+        value=moving_with(value, optimum, usable),
+        lower_bound=moving_with(solution.lower_bound, optimum, usable),
+        gap=jnp.where(
+            better, jnp.maximum(solution.gap + (value - solution.value), 0), solution.gap
+        ),
+        dual=dual,
+        history=undefined(solution.history),
+    )
+
+
+def _floats(values: Tree) -> list[jax.Array]:
+    return list(filter(is_float, jax.tree.leaves(values)))
+
+
+def _first_guess(problem: Sum, x: Tree, dual: Tree) -> tuple[Condition, jax.Array]:
+    """The condition, and y from the method's multipliers where it gives one for each set."""
+    given = isinstance(dual, tuple) and len(dual) == sum(t.is_set for t in problem.terms) > 0
+    condition, flat = Condition.at(problem, x, given), tree.flat(x)
+    images = condition.images.restore(condition.image(flat))
+    guesses = [h.subgradient(u) for (_, h), u in zip(condition.form.couplings, images, strict=True)]
+    if given:
+        if jax.tree.map(jnp.shape, list(dual)) != jax.tree.map(jnp.shape, guesses[: len(dual)]):
+            return _first_guess(problem, x, None)
+        guesses[: len(dual)] = jax.tree.map(lambda u: jnp.where(jnp.isfinite(u), u, 0), dual)
+    return condition, condition.joined(guesses, flat)
+
+
+def _with_doubts(
+    condition: Condition, z: Pair, solution: Solution, usable: jax.Array, settled: jax.Array
+) -> Pair:
+    x = condition.point(z.v)
+    far = tree.max_abs(x - tree.flat(solution.x)) > tree.eps(x) ** 0.25 * tree.max_abs(x)
+    z = warn_if(usable & ~settled, INEXACT, z)
+    z = warn_if(usable & settled & far & ~solution.converged, SHORT, z)
+    return warn_if(usable & settled & at_a_kink(condition, z), KINK, z)
+
+
+@jax.custom_jvp
+def _root(condition: Condition, z: Pair, usable: jax.Array) -> Pair:
+    """z, as the function of the problem that keeps the condition true."""
+    return z
+
+
+@functools.partial(_root.defjvp, symbolic_zeros=True)
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    condition, _, usable = primals
+    z, s = _root(*primals), least_softness(condition) * condition.rows
+    frozen = detached((condition, z, s, z.y))
+
+    # One vector, because a linear solve can only be transposed if all its target is a tangent.
+    def pair(flat: jax.Array) -> Pair:
+        return Pair(*jnp.split(flat, [len(condition.t)]))
+
+    def sides(problem: Sum, flat: jax.Array) -> jax.Array:
+        return jnp.concatenate(condition.replace(problem=problem).sides(pair(flat), s))
+
+    def solve(apply: Any, target: jax.Array, transposed: bool) -> jax.Array:
+        with jax.default_matmul_precision("highest"):
+            move, solved = Jacobian(*frozen).solve(
+                lambda u: pair(apply(jnp.concatenate(u))), pair(target), transposed, usable
+            )
+        failed = usable & ~solved & tree.all_finite(target)
+        return warn_if(failed, UNSOLVED, jnp.where(solved, jnp.concatenate(move), jnp.nan))
+
+    with jax.default_matmul_precision("highest"):
+        flat, problem = jnp.concatenate(z), condition.problem
+        _, push = jvp_of_perturbed(lambda p: sides(p, flat), problem, tangents[0].problem)
+        apply = jax.linearize(lambda u: sides(problem, u), flat)[1]
+    solvers = (functools.partial(solve, transposed=flag) for flag in (False, True))
+    return z, pair(lax.custom_linear_solve(apply, -push, *solvers))
+
+
+@jax.custom_jvp
+def _optimum(condition: Condition, z: Pair) -> jax.Array:
+    """Stands for the optimal value. Only its derivatives are used."""
+    return tree.number(0, z)
+
+
+@functools.partial(_optimum.defjvp, symbolic_zeros=True)
+def _envelope_theorem(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    condition, z = primals
+    _, change = jvp_of_perturbed(
+        lambda p: condition.lagrangian(p, z), condition.problem, tangents[0].problem
+    )
+    return _optimum(condition, z), change

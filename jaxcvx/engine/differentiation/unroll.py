@@ -1,0 +1,73 @@
+"""The derivative of the iterations themselves: the one loop, as checkpointed scans."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxcvx.core import loop
+from jaxcvx.core.function import Function
+from jaxcvx.core.lanes import any_lane
+from jaxcvx.core.loop import Carry, Limits
+from jaxcvx.core.method import Report
+from jaxcvx.core.module import Module
+from jaxcvx.core.solution import Solution, Status
+from jaxcvx.core.stopping import Measurement, choose_status
+from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.engine.call import Call
+from jaxcvx.engine.differentiation.tangents import detached, moving_with
+
+TRIALS_PER_STEP = 4
+SPARE_TRIALS = 100
+"""A scan has a fixed length, so a line search gets this many calls of `step`."""
+
+
+class _ValueOnly(Module):
+    """A judge of which only the value has a derivative. Those of a certificate are of no use."""
+
+    judge: Any
+
+    def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
+        at = detached(self.judge.measure(*detached((problem, x, report))))
+        return at._replace(
+            value=moving_with(at.value, problem.cost(x) - self.constant(problem), True)
+        )
+
+    def constant(self, problem: Function) -> Scalar:
+        return self.judge.constant(problem)
+
+    def overflow_only(self, problem: Function) -> bool:
+        return self.judge.overflow_only(problem)
+
+
+@jax.jit
+def unrolled(call: Call, limits: Limits) -> Solution:
+    """`call.run`, in a form that has a reverse mode. Its memory grows as √`limits.length`."""
+    problem, method, calls = call.problem, call.method, limits.length or 0
+    carry = call.start(limits)
+    carry = carry.replace(judge=_ValueOnly(detached(carry.judge)))
+    if getattr(carry.state, "accepted", None) is not None:
+        calls = TRIALS_PER_STEP * calls + SPARE_TRIALS
+    blocks = 1 + -(-calls // limits.block(method))
+    if limits.stride:
+        blocks += calls // limits.stride  # a block ends early at an entry of the history
+    inner = math.isqrt(blocks)
+
+    @jax.checkpoint
+    def block(carry: Carry, _: None) -> tuple[Carry, None]:
+        def run(carry: Carry) -> Carry:
+            return loop.run_block(problem, method, limits, carry)
+
+        return lax.cond(any_lane(carry.running), run, lambda same: same, carry), None
+
+    @jax.checkpoint
+    def stretch(carry: Carry, _: None) -> tuple[Carry, None]:
+        return lax.scan(block, carry, length=inner)[0], None
+
+    carry, _ = lax.scan(stretch, carry, length=-(-blocks // inner))
+    status = choose_status((carry.running, Status.STALLED), otherwise=carry.record.status)
+    carry = carry.replace(record=carry.record.replace(status=status))
+    return loop.finish(problem, method, limits, carry)

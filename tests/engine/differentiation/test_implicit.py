@@ -1,0 +1,186 @@
+"""Derivatives of solutions, against closed forms and central differences of independent solves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcvx as cx
+from tests.catalogue import normal
+
+P = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
+X, dX, y, dy = normal(0, 20, 6), normal(1, 20, 6), normal(2, 20), normal(3, 20)
+A, dA, c, w = normal(4, 9, 6), normal(5, 9, 6), 3 * normal(6, 6), normal(7, 6)
+slow = pytest.mark.slow
+
+
+def squares(t, **options):
+    return cx.LeastSquares(X + t * dX, y + t * dy, weights=1 + t * dy**2, **options)
+
+
+def quadratic(t):
+    return cx.Quadratic(X.T @ X / 20 + t * np.eye(6), c + t * w)
+
+
+def polytope(t):
+    return cx.Polyhedron(A + t * dA, 0.5 + t * A[:, 0] ** 2)
+
+
+# Each case moves all its numbers with t: data, weights, strengths and the parameters of its sets.
+CASES = {
+    "ridge": lambda t: squares(t) + cx.SquaredL2(0.3 + t),
+    "lasso": lambda t: squares(t) + cx.L1(0.1 + t) + 5 * t,
+    "logistic": lambda t: cx.Logistic(X + t * dX, y > 0, intercept=True) + cx.L1(0.04 + t),
+    "box": lambda t: quadratic(t) + cx.Box(-2 - t, 1 + 2 * t),
+    "simplex": lambda t: squares(t) + cx.Simplex(0.7 + t),
+    "qp": lambda t: (
+        quadratic(t) + polytope(t) + cx.Affine((w + t * c)[None], t[None]),
+        cx.InteriorPoint(),
+    ),
+    "lp": lambda t: (cx.Linear(c + t * w) + polytope(t) + cx.Box(-1 - t, 1), cx.InteriorPoint()),
+    "group": lambda t: squares(t) + cx.GroupL2(0.2 + t, [0, 0, 1, 1, 2, 2]),
+    "ball": lambda t: cx.Linear(c + t * w) + cx.L2Ball(1 + t),
+    "affine": lambda t: quadratic(t) + cx.Affine(A[:2] + t * dA[:2], c[:2] * t),
+    "svm": lambda t: (cx.Hinge(X + t * dX, y > 0) + cx.SquaredL2(0.1 + t), cx.InteriorPoint()),
+    "quantile": lambda t: (cx.Quantile(X + t * dX, y + t * dy, tau=0.3 + t), cx.InteriorPoint()),
+    "max": lambda t: (cx.MaxAffine(A + t * dA, y[:9]) + cx.SquaredL2(1 + t), cx.InteriorPoint()),
+    "ranges": lambda t: (quadratic(t) + cx.Box(-1 - t, 1) @ (A + t * dA), cx.PDHG()),
+    "generalised lasso": lambda t: (
+        squares(t) + cx.L1(0.02 + t) @ (A + t * dA),
+        cx.InteriorPoint(),
+    ),
+    "softmax": lambda t: (
+        cx.Softmax(X + t * dX, np.arange(20) % 3, n_classes=3) + cx.SquaredL2(0.1 + t)
+    ),
+}
+QUICK = "ridge", "lasso", "logistic", "box", "simplex", "qp"
+
+
+def outputs(build, t, **options):
+    built = build(jnp.asarray(t))
+    sol = cx.solve(*built if isinstance(built, tuple) else (built,), **options)
+    return jnp.concatenate([jnp.ravel(u) for u in jax.tree.leaves((sol.x, sol.value, sol.dual))])
+
+
+@pytest.mark.filterwarnings("ignore::jaxcvx.ConvergenceWarning")
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[] if n in QUICK else slow) for n in CASES])
+def test_both_modes_agree_with_central_differences(name):
+    build, h = CASES[name], 3e-4
+    # A gap cannot show x to 1e-10, so the reference takes its steps with no test.
+    exact = (
+        {"tol": 1e-14} if isinstance(build(jnp.zeros(())), tuple) else {"tol": 0, "max_steps": 500}
+    )
+    near = [outputs(build, k * h, **exact) for k in (-2, -1, 1, 2)]
+    wanted = (near[0] - 8 * near[1] + 8 * near[2] - near[3]) / (12 * h)
+    _, forward = jax.linearize(lambda t: outputs(build, t), 0.0)
+    assert_allclose(forward(1.0), wanted, atol=1e-5 * np.abs(wanted).max())
+    weights = normal(8, len(wanted))
+    reverse = jax.grad(lambda t: weights @ outputs(build, t))(0.0)
+    assert_allclose(reverse, weights @ forward(1.0), rtol=1e-7)
+
+
+def ridge_sum(t, loss=P):
+    return cx.solve(loss + cx.SquaredL2(t)).x.sum()
+
+
+def test_first_and_second_derivatives_of_ridge_meet_the_closed_form():
+    assert_allclose(jax.jacfwd(ridge_sum)(0.5), -2.14, rtol=1e-9)
+    assert_allclose(jax.hessian(ridge_sum)(0.5), 3.512, rtol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_in_every_order_of_modes(outer, inner):
+    def both(t):
+        sol = cx.solve(P + cx.SquaredL2(t) + cx.Box(0, 1.55))
+        return jnp.stack([sol.x[0], sol.x[1], sol.value])
+
+    # x = (3/(1 + 2t), 1.55), and the value has the slope ½‖x‖².
+    assert_allclose(jax.jit(outer(inner(both)))(0.5), [3.0, 0.0, 1.5 * -1.5], atol=1e-8)
+
+
+def test_closed_over_values_under_vmap_of_grad():
+    def minimiser(t):
+        return cx.solve(lambda x: (x - t**2) ** 2, x0=0.0).x
+
+    assert_allclose(jax.vmap(jax.grad(minimiser))(jnp.array([1.0, -3.0])), [2, -6], rtol=1e-9)
+
+
+def test_tiny_cotangents_in_float32():
+    loss = cx.LeastSquares(np.float32([[1, 0], [0, 2]]), np.float32([3, 4]))
+    _, back = jax.vjp(lambda t: ridge_sum(t, loss), jnp.float32(0.5))
+    for size in (1e-8, 1e-25, 0.0):
+        (slope,) = back(jnp.float32(size))
+        assert slope.dtype == np.float32
+        assert_allclose(slope, -2.14 * size, rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("name", QUICK)
+def test_float32_under_vmap_of_grad_with_a_tiny_cotangent(name):
+    def score(t):
+        values = outputs(CASES[name], t)
+        return 1e-8 * values @ jnp.asarray(normal(8, len(values)))
+
+    points = np.array([0.0, 0.01])
+    wanted = jax.jit(jax.vmap(jax.grad(score)))(points)
+    with jax.enable_x64(False), pytest.MonkeyPatch.context() as patch:
+        for key in ("X", "dX", "y", "dy", "A", "dA", "c", "w"):
+            patch.setitem(globals(), key, np.float32(globals()[key]))
+        got = jax.jit(jax.vmap(jax.grad(score)))(np.float32(points))
+    assert_allclose(got, wanted, rtol=1e-5)
+
+
+def test_the_scale_of_the_objective_and_a_loose_tolerance_change_nothing():
+    lasso = jax.jit(jax.jacfwd(lambda t, k, tol: cx.solve(k * CASES["lasso"](t), tol=tol).x))
+    wanted = lasso(0.0, 1.0, 1e-12)
+    for factor, tol in (1e-8, 1e-6), (1e8, 1e-6), (1.0, 0.3):
+        assert_allclose(lasso(0.0, factor, tol), wanted, atol=1e-8)
+
+
+def test_a_kink_is_reported_and_gives_one_side():
+    slope = jax.grad(lambda t: cx.solve(P + cx.L1(t)).x.sum())
+    with pytest.warns(cx.DerivativeWarning, match="active set"):
+        assert round(float(slope(1.5)), 8) in (-2.5, -0.5)
+    assert slope(5.0) == 0
+
+
+def test_a_minimiser_that_is_not_unique_is_reported():
+    def x(t):
+        return cx.solve(cx.LeastSquares([[1.0, 1.0]], t[None])).x
+
+    _, back = jax.vjp(x, jnp.asarray(2.0))
+    assert_allclose(back(jnp.ones(2))[0], 1, rtol=1e-8)  # the sum is the same for every minimiser
+    with pytest.warns(cx.DerivativeWarning, match="linear system"):
+        assert np.isnan(back(jnp.array([1.0, 0.0]))[0])
+
+
+def test_a_step_size_has_no_silent_zero_derivative():
+    def value(step):
+        return cx.solve(P + cx.L1(step), cx.ProximalGradient(step), tol=0, max_steps=2).value
+
+    with pytest.warns(cx.DerivativeWarning, match="unroll"):
+        jax.block_until_ready(jax.grad(value)(0.1))
+
+
+def test_a_failed_lane_is_nan_and_can_be_masked():
+    def x(shift, t):
+        return cx.solve(cx.LeastSquares([[1, 0], [0, 2]], shift + jnp.array([3, 4.0])) + cx.L1(t)).x
+
+    def total(shift, mask):
+        return jnp.where(mask, jax.vmap(x, (None, 0))(shift, jnp.array([0.5, -1.0]))[:, 0], 0).sum()
+
+    slope = jax.jit(jax.grad(total))
+    assert np.isnan(slope(0.0, np.array([True, True])))
+    assert_allclose(slope(0.0, np.array([True, False])), 1, rtol=1e-8)
+
+
+def test_a_term_with_no_optimality_condition_is_named():
+    def x(t):
+        f = cx.Oracle(lambda x: (jnp.abs(x - t).sum(), jnp.sign(x - t)))
+        return cx.solve(f, cx.Subgradient(0.1), [0.0], tol=0, max_steps=3).x[0]
+
+    with pytest.raises(TypeError, match=r"Oracle is not smooth.*unroll"):
+        jax.grad(x)(1.0)
