@@ -48,6 +48,10 @@ class Assignment(Relaxation):
         """The costs with persons added who take the spare objects for nothing."""
         return jnp.pad(self.costs, ((0, self.shape[0] - len(self.costs)), (0, 0)))
 
+    def preferred_method(self) -> Method:
+        """What runs when no method is named."""
+        return Auction()
+
     def choices(self, prices: jax.Array) -> jax.Array:
         return jnp.argmin(self.square + prices[None], axis=1).astype(jnp.int32)
 

@@ -62,7 +62,7 @@ class NodePrices(Relaxation):
         self.supply = arrays.as_array(supply, "supply", shape=(None,))
         self.tails, self.heads = map(arrays.on_device, as_arcs(tails, heads, len(self.supply)))
         arcs = len(self.tails)
-        self.cost, self.curvature = (
+        self.unit_cost, self.curvature = (
             per_arc(cost, "cost", arcs),
             per_arc(curvature, "curvature", arcs),
         )
@@ -89,11 +89,11 @@ class NodePrices(Relaxation):
         return self.supply.shape
 
     def minimise(self, x: jax.Array) -> Relaxed:
-        tension = x[self.heads] - x[self.tails] - self.cost
+        tension = x[self.heads] - x[self.tails] - self.unit_cost
         extreme = jnp.where(tension == 0, 0, jnp.copysign(jnp.inf, tension))
         flow = jnp.clip(tree.ratio(tension, self.curvature, extreme), self.lower, self.upper)
         residual = (-self.supply).at[self.tails].add(flow).at[self.heads].add(-flow)
-        return Relaxed.of(x, flow, (self.cost + self.curvature / 2 * flow) * flow, residual)
+        return Relaxed.of(x, flow, (self.unit_cost + self.curvature / 2 * flow) * flow, residual)
 
 
 def network_flow(
@@ -134,7 +134,7 @@ def network_flow(
     ends = np.concatenate([arcs.tails, arcs.heads]), np.tile(np.arange(count), 2)
     signs = np.repeat(np.array([1, -1], dtype), count)
     incidence = scipy.sparse.csr_array((signs, ends), shape=(len(arcs.supply), count))
-    total = cost if given else Linear(arrays.on_device(arcs.cost, dtype))
+    total = cost if given else Linear(arrays.on_device(arcs.unit_cost, dtype))
     total = total if curvature is None else total + SquaredL2(arcs.curvature)
     problem = total + Box(arcs.lower, arcs.upper) + Affine(incidence, arcs.supply)
     return problem.with_checks_of(arcs)
