@@ -9,6 +9,7 @@ from jaxcvx.problems.games import matrix_game
 from jaxcvx.problems.network import network_flow, network_flow_dual
 from jaxcvx.problems.one_tree import held_karp
 from jaxcvx.problems.ordering import linear_ordering
+from jaxcvx.problems.programs import conic_program, linear_program, quadratic_program
 from jaxcvx.problems.symmetry import polytope_symmetry
 from jaxcvx.problems.tour import travelling_salesman
 from jaxcvx.problems.traffic import traffic_equilibrium
@@ -19,15 +20,18 @@ __all__ = [
     "SearchTree",
     "assignment",
     "branch_and_bound",
+    "conic_program",
     "generalised_assignment",
     "held_karp",
     "linear_ordering",
+    "linear_program",
     "matrix_game",
     "max_cut",
     "network_flow",
     "network_flow_dual",
     "polytope_symmetry",
     "price_decomposition",
+    "quadratic_program",
     "resource_decomposition",
     "traffic_equilibrium",
     "travelling_salesman",
