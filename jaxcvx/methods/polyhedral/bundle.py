@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_number
+from jaxcvx.core.arrays import as_count, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar
-from jaxcvx.duality.split import Parts
-from jaxcvx.methods.polyhedral.master import Answer, Master, solve_master
+from jaxcvx.duality.split import Parts, SplitError
+from jaxcvx.methods.polyhedral.master import solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
-from jaxcvx.methods.polyhedral.proximity import Proximity
+from jaxcvx.methods.polyhedral.proximity import Proximity, lost_in_rounding
+from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set
+from jaxcvx.core.module import static
 
 
 class Bundle(OuterMethod):
@@ -26,6 +28,8 @@ class Bundle(OuterMethod):
 
     - `step_size`: a fixed t. By default t adapts by Kiwiel's rule.
     - `capacity`: the cuts kept for each model. When all are in use, two are replaced by their mean.
+    - `working_set`: the dynamic bundle method, for very many multipliers of which few are positive.
+      A master moves only this many: those in use, and those whose constraints are most violated.
     - `separate`: each term of a sum gets a model of its own.
     - `primal`: for a Lagrangian dual, `Solution.dual` is the weighted mean of the subproblem's
       solutions, which solves the convexified primal problem.
@@ -35,8 +39,10 @@ class Bundle(OuterMethod):
     >>> bool(sol.converged), sol.x.round(6).tolist()
     (True, [1.0, 1.0])
 
-    Belloni, Introduction to Bundle Methods, §9; Bertsekas, Convex Optimization Algorithms, §6.5.
+    Belloni, Introduction to Bundle Methods, §§9 and 12; Bertsekas, Convex Optimization Algorithms, §6.5.
     """
+
+    working_set: int | None = static()
 
     def __init__(
         self,
@@ -44,6 +50,7 @@ class Bundle(OuterMethod):
         *,
         capacity: int | None = None,
         descent: Scalar = 0.1,
+        working_set: int | None = None,
         separate: bool = True,
         primal: bool = False,
     ) -> None:
@@ -51,28 +58,36 @@ class Bundle(OuterMethod):
         fixed = step_size is not None
         self.step_size = as_number(step_size, "step_size", positive=True) if fixed else None
         self.descent = as_number(descent, "descent", positive=True, below=1)
+        self.working_set = None if working_set is None else as_count(working_set, "working_set")
+
+    def parts(self, problem: Function) -> Parts:
+        parts = super().parts(problem)
+        if self.working_set is not None and not has_bounds(parts.g):
+            raise SplitError(f"{self.name}(working_set=) needs bounds on x, such as NonNegative().")
+        return parts
 
     def _first_memory(self, parts: Parts, state: OuterState) -> Proximity:
-        return Proximity.start(state.value)
-
-    def _solve(self, parts: Parts, master: Master, weights: jax.Array, t: jax.Array) -> Answer:
-        return solve_master(master, weights, t)
+        return Proximity.start()
 
     def step(self, problem: Function, state: OuterState) -> OuterState:
         _, g, _ = parts = self.parts(problem)
         t = state.step_size if self.step_size is None else self.step_size
         master, reference = self._master(parts, state)
-        y, weights, values = self._solve(parts, master, state.cuts.weights.ravel(), t)
+        if self.working_set is None or self.working_set >= len(master.centre):
+            y, weights, values, _ = solve_master(master, state.cuts.weights.ravel(), t)
+        else:
+            y, weights, values = solve_on_working_set(master, state, g, t, self.working_set)
         state, trial = self._try(parts, state.with_weights(weights), y, reference)
 
         predicted = g.cost(state.x) - g.cost(trial.x) - weights @ values
         serious = (trial.decrease > 0) & (trial.decrease >= self.descent * predicted)
         if self.step_size is None:
-            cut = trial.reply.cut
+            cut, steepness = trial.reply.cut, state.steepness()
             cut_error = reference - jnp.sum(cut.offset + cut.slope @ master.centre)
-            noise = 10 * tree.eps(t) * jnp.sum(cut.size)
-            t, memory = state.memory.update(t, serious, predicted, trial.decrease, cut_error, noise)
-            longest = state.gauge.longest_step(master.centre, tree.norm(trial.reply.slope))
+            unresolved = lost_in_rounding(predicted, y - master.centre, t, steepness, master.noise)
+            new, memory = state.memory.update(
+                t, serious, predicted, trial.decrease, cut_error, unresolved
+            )
+            t = jnp.fmin(new, jnp.fmax(t, state.gauge.longest_step(master.centre, steepness)))
             state = state.replace(memory=memory)
-            t = jnp.fmin(t, jnp.fmax(longest, state.step_size))
         return trial.accepted(state, serious).replace(step_size=t)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function, Minorant
-from jaxcvx.core.module import Module
+from jaxcvx.core.module import Module, modules
 from jaxcvx.core.tree import Tree
-from jaxcvx.functions.oracle import linearise
+from jaxcvx.functions.oracle import Oracle, linearise
 from jaxcvx.functions.rules.sum import as_sum
 
 MOST_REMEMBERED = 2**17
@@ -20,11 +20,16 @@ MOST_REMEMBERED = 2**17
 
 
 class Cut(NamedTuple):
-    """f(u) ≥ offset + ⟨slope, u⟩. `size` sets its rounding error, and `primal` is what gave it."""
+    """f(u) ≥ offset + ⟨slope, u⟩.
+
+    `size` and `norm` are the magnitudes that set the rounding of the offset and of the slope.
+    `primal` is the solution of the subproblem that gave it.
+    """
 
     slope: jax.Array
     offset: jax.Array
     size: jax.Array
+    norm: jax.Array
     primal: Any = ()
 
     def minorant(self, x: Tree) -> Minorant:
@@ -49,6 +54,10 @@ class Reply(NamedTuple):
         return jnp.sum(self.cut.slope, axis=0)
 
 
+def holds_oracle(f: Function) -> bool:
+    return any(isinstance(node, Oracle) for node in modules(f))
+
+
 def _ask_term(term: Function, x: Tree) -> tuple[tuple[jax.Array, ...], Tree]:
     """The slope, the three values of `Reply` and the size; and a Lagrangian term's primal point."""
     if hasattr(term, "relaxed"):
@@ -56,7 +65,7 @@ def _ask_term(term: Function, x: Tree) -> tuple[tuple[jax.Array, ...], Tree]:
         value, slope, error = found.value, found.slope, getattr(found, "error", None)
         high = value if error is None else value + error
         return (tree.flat(slope), value, value, high, found.size), found.point
-    value, slope, error = term.linearise(x) if hasattr(term, "linearise") else linearise(term, x)
+    value, slope, error = linearise(term, x)
     size = abs(value) + tree.abs_dot(slope, x)
     return (tree.flat(slope), value - error, value, value + error, size), None
 
@@ -79,7 +88,8 @@ def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
 
         return jax.tree.map(stacked, point)
 
-    cut = Cut(slopes, low - slopes @ u, size, tuple(in_its_model(*pair) for pair in points))
+    norms = jnp.sqrt(jnp.sum(slopes * slopes, axis=1))
+    cut = Cut(slopes, low - slopes @ u, size, norms, tuple(in_its_model(*pair) for pair in points))
     return Reply(cut, low, value, high)
 
 

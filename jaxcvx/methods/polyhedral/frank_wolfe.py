@@ -162,14 +162,8 @@ class FrankWolfe(Method):
         f, C, _ = self.parts(problem)
         if C.supports("project"):
             return Report()  # the problem's own certificate is this same gap
-        minorant = f.evaluate(state.x).minorant
-        vertex = C.lmo(minorant.slope)
-        gap = tree.dot(minorant.slope, tree.sub(state.x, vertex))
-        spread = gap + tree.dot(
-            minorant.slope, tree.sub(C.lmo(tree.scale(-1, minorant.slope)), state.x)
-        )
-        residual = tree.ratio(abs(gap), jnp.maximum(spread, abs(state.value)))
-        return Report(lower_bound=inner.bound_at_vertex(minorant, vertex), residual=residual)
+        at = f.evaluate(state.x)
+        return inner.linearisation_report(C, state.x, at.value, at.minorant)
 
 
 def _armijo(slope_at: Any, slope: jax.Array, here: Any, longest: jax.Array) -> Any:

@@ -59,18 +59,18 @@ class Gauge(Module):
         x: Tree,
         value: jax.Array,
         cut: Cut,
-        steepness: jax.Array,
         t: jax.Array,
         exact: bool = False,
     ) -> jax.Array:
         """How much lower the objective can be within ‖x‖ of x, relative to its value.
 
-        `cut` lies below f, whose value at x is `value`; `steepness` is the mean norm of the slopes
-        that it was made of. With a subgradient of g it makes a cut of the objective, of slope s and
+        `cut` lies below f, whose value at x is `value`.
+        With a subgradient of g it makes a cut of the objective, of slope s and
         ε below it at x, and the answer is (ε + ‖s‖·‖x‖)/|f + g|. The slopes must also have
         cancelled: to the root of the tolerance, or to rounding if f is `exact`ly polyhedral.
         """
         (u, restore), eps = tree.ravel(x), tree.eps(x)
+        steepness = cut.norm
         floor = jnp.maximum(self.origin_slope, eps**0.5 * self.first_slope)
         z = u - t * cut.slope
         near = tree.flat(g.prox(restore(z), t))
@@ -86,5 +86,5 @@ class Gauge(Module):
         scale = jnp.maximum(abs(total), NEAR_ZERO * abs(self.origin_value - total))
         scale = jnp.maximum(scale, eps**0.5 * abs(self.first_value - total))
         tilt = tree.ratio(norm, jnp.maximum(steepness, floor), jnp.sign(norm))
-        tilt = jnp.where(tilt > 64 * eps, 1, 0 * tilt) if exact else tilt**2
+        tilt = jnp.where(tilt > eps**0.75, 1, 0 * tilt) if exact else tilt**2
         return jnp.maximum(jnp.where(gap == 0, 0, tree.ratio(gap, scale, jnp.inf)), tilt)

@@ -13,6 +13,9 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.functions.rules.sum import as_sum, merge_terms, sum_of
+from jaxcvx.functions.sets.balls import project_simplex
+from jaxcvx.core.method import Report
+from jax import lax
 from jaxcvx.functions.sets.set import Set
 from jaxcvx.methods.polyhedral.hull import Hull
 
@@ -63,3 +66,43 @@ def bound_at_vertex(minorant: Minorant, vertex: Tree, cost: Any = 0) -> jax.Arra
     least = minorant.offset(tree.number(1, vertex)) + tree.dot(minorant.slope, vertex) + cost
     bound = least - ROUNDING * tree.eps(vertex) * size
     return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
+
+
+def vertex_for(g: Function, slope: Tree) -> Tree:
+    """A minimiser of ⟨slope, ·⟩ + g: the gradient of the conjugate at −slope."""
+    return g.lmo(slope) if g.is_set else jax.grad(g.conjugate)(tree.scale(-1, slope))
+
+
+def has_vertices(g: Function) -> bool:
+    """Whether `vertex_for` has an answer for every slope."""
+    if g.is_set:
+        return bool(g.bounded and g.supports("lmo"))
+    return bool(g.supports("conjugate") and (g.bounded or g.strong_convexity is not None))
+
+
+def linearisation_report(g: Function, x: Tree, value: jax.Array, minorant: Minorant) -> Report:
+    """The bound that a cut of f proves, and the same gap as a residual for an f that is not convex."""
+    vertex = vertex_for(g, minorant.slope)
+    fall = tree.dot(minorant.slope, tree.sub(x, vertex)) + g.cost(x) - g.cost(vertex)
+    error = value - tree.dot(minorant.slope, x) - minorant.offset(tree.number(1, x))
+    scale = jnp.maximum(abs(value), tree.abs_dot(minorant.slope, vertex))
+    residual = tree.ratio(abs(fall) + abs(error), scale)
+    return Report(lower_bound=bound_at_vertex(minorant, vertex, g.cost(vertex)), residual=residual)
+
+
+class Weighted(Function):
+    """β ↦ ⟨heights, β⟩ on the simplex of the `live` slots: an inner model, in its weights."""
+
+    heights: jax.Array
+    live: jax.Array
+
+    def cost(self, x: Tree) -> jax.Array:
+        return self.heights @ x
+
+    def prox(self, x: Tree, step_size: Any) -> Tree:
+        moved = x - step_size * self.heights
+        below_all = lax.stop_gradient(jnp.min(moved) - 2 - abs(jnp.min(moved)))
+        return project_simplex(jnp.where(self.live, moved, below_all), tree.number(1, x))
+
+    def conjugate(self, v: Tree) -> jax.Array:
+        return jnp.max(jnp.where(self.live, v - self.heights, -jnp.inf))

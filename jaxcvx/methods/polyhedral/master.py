@@ -24,10 +24,12 @@ from jaxcvx.methods.polyhedral.search import limited_minimum
 from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
 
 MOST_ROUNDS = 30
-ACCURACY = 1e-3
+ACCURACY = 1e-2
 """The duality gap at which a master counts as solved, relative to its proximal term."""
 EQUATION_DAMPING = 1e-10
 """Keeps the step in the multipliers of dependent or unmet equations finite."""
+GROWTH = 8
+MOST_STEPS = 24
 FEW_FREE = 8
 """The Hessian is built from the free entries alone where at most one in this many is free."""
 
@@ -49,7 +51,10 @@ class Exact(NamedTuple):
         """rows·J·rowsᵀ, where J is the Jacobian of the prox at z."""
         if self.absent:
             return rows @ rows.T
-        _, jacobian = jax.linearize(lambda u: self.prox(u, t), z)
+
+        def jacobian(direction: jax.Array) -> jax.Array:
+            return jax.jvp(lambda u: self.prox(u, t), (z,), (direction,))[1]
+
         if not self.separable:
             # J is symmetric with eigenvalues in [0, 1]. Its square keeps the product semidefinite
             # under rounding, and equals J on a polyhedron; the rest is added where it is not noise.
@@ -83,6 +88,16 @@ class Master(NamedTuple):
     live: jax.Array
     centre: jax.Array
     exact: Exact
+    noise: jax.Array
+    """The rounding error of the levels."""
+
+    def moved(self, x: jax.Array) -> Master:
+        """The same model around another centre."""
+        return self._replace(centre=x, levels=self.levels + self.rows @ (x - self.centre))
+
+    def height(self, values: jax.Array) -> jax.Array:
+        """The model, from the values of its rows."""
+        return jnp.sum(jnp.max(self.layout.blocks(jnp.where(self.live, values, -jnp.inf)), axis=1))
 
 
 class Answer(NamedTuple):
@@ -91,10 +106,11 @@ class Answer(NamedTuple):
     x: jax.Array
     weights: jax.Array
     values: jax.Array
+    z: jax.Array
+    """x is the prox at this point."""
 
 
 class _Round(NamedTuple):
-    z: jax.Array
     answer: Answer
     done: jax.Array
     rounds: jax.Array
@@ -102,29 +118,31 @@ class _Round(NamedTuple):
 
 def solve_master(master: Master, weights: jax.Array, t: jax.Array, wanted: Any = True) -> Answer:
     """Solve from the given weights. A lane that is not `wanted` takes no round."""
-    layout, rows, levels, live, centre, exact = master
+    layout, rows, levels, live, centre, exact, least_noise = master
     eps, signed = tree.eps(centre), layout.signed
     norms = jnp.sqrt(jnp.sum(rows * rows, axis=1))
 
-    def answer_at(x: jax.Array, weights: jax.Array) -> Answer:
-        return Answer(x, weights, levels + rows @ (x - centre))
+    def answer_at(x: jax.Array, weights: jax.Array, z: jax.Array) -> Answer:
+        return Answer(x, weights, levels + rows @ (x - centre), z)
 
     def noise_at(x: jax.Array) -> jax.Array:
-        return 2 * eps * (abs(levels) + norms * tree.norm(x - centre))
+        return least_noise + 2 * eps * (abs(levels) + norms * tree.norm(x - centre))
 
     def solved(answer: Answer) -> jax.Array:
-        x, weights, values = answer
+        x, weights, values, z = answer
         noise = noise_at(x)
         mean = jnp.sum(layout.blocks(weights * (values + noise)), axis=1)
-        highest = jnp.max(layout.blocks(jnp.where(live, values - noise, -jnp.inf)), axis=1)
-        close = jnp.sum(highest - mean) <= ACCURACY * jnp.sum((x - centre) ** 2) / t
-        unmet = signed & (abs(values) > noise + 4 * eps * norms * tree.max_abs(x))
+        gap = master.height(values - noise) - jnp.sum(mean)
+        close = gap <= ACCURACY * jnp.sum((x - centre) ** 2) / t
+        if not layout.equations:
+            return close
+        unmet = signed & (abs(values) > 4 * eps * norms * (tree.max_abs(x) + tree.max_abs(z)))
         return close & ~jnp.any(unmet)
 
     constant = t * exact.curvature(rows, centre, t) if exact.absent else None
 
     def newton(old: _Round) -> _Round:
-        z, (x, weights, values) = old.z, old.answer
+        x, weights, values, z = old.answer
         hessian = t * exact.curvature(rows, z, t) if constant is None else constant
         if layout.equations:
             damping = max(EQUATION_DAMPING, 10 * eps) * t * norms**2
@@ -144,15 +162,49 @@ def solve_master(master: Master, weights: jax.Array, t: jax.Array, wanted: Any =
         else:
             s, moved, _ = limited_minimum(slope_at, -gain, x)
         weights = weights + s * change
-        answer = answer_at(moved, jnp.where(signed, weights, jnp.maximum(weights, 0)))
+        weights = jnp.where(signed, weights, jnp.maximum(weights, 0))
         # z moves by the change, and is not formed anew: with a long t, the rounding of Σαᵢ·rowᵢ
         # would otherwise be all that is left of x.
-        new = _Round(z - s * t * turn, answer, solved(answer) | ~(s > 0), old.rounds + 1)
+        answer = answer_at(moved, weights, z - s * t * turn)
+        new = _Round(answer, solved(answer) | ~(s > 0), old.rounds + 1)
         return tree.where(old.done, old, new)
 
     z = centre - t * (weights @ rows)
-    first = _Round(z, answer_at(exact.prox(z, t), weights), ~jnp.asarray(wanted), jnp.int32(0))
+    first = _Round(answer_at(exact.prox(z, t), weights, z), ~jnp.asarray(wanted), jnp.int32(0))
     most = 4 if exact.absent else MOST_ROUNDS
     answer = lax.while_loop(lambda r: any_lane(~r.done & (r.rounds < most)), newton, first).answer
     totals = layout.spread(jnp.sum(layout.blocks(answer.weights), axis=1))
     return answer._replace(weights=answer.weights / jnp.where(signed, 1, totals))
+
+
+class _Descent(NamedTuple):
+    answer: Answer
+    t: jax.Array
+    done: jax.Array
+    steps: jax.Array
+
+
+def minimise_model(
+    master: Master,
+    weights: jax.Array,
+    t: jax.Array,
+    longest: jax.Array,
+    finished: Callable[[Answer, Answer, jax.Array], jax.Array],
+) -> tuple[Answer, jax.Array]:
+    """Minimise without the proximal term, by proximal steps of growing t; return the last t too.
+
+    On a linear program they end at a solution after finitely many. `finished(before, after, t)`
+    says when to stop.
+    """
+
+    def step(old: _Descent) -> _Descent:
+        before = old.answer
+        t = jnp.minimum(jnp.where(old.steps > 0, GROWTH * old.t, old.t), longest)
+        after = solve_master(master.moved(before.x), before.weights, t, ~old.done)
+        done = finished(before, after, t) | ~tree.all_finite(after.x)
+        return tree.where(old.done, old, _Descent(after, t, done, old.steps + 1))
+
+    here = Answer(master.centre, weights, master.levels, master.centre)
+    start = _Descent(here, t, jnp.asarray(False), jnp.int32(0))
+    end = lax.while_loop(lambda d: any_lane(~d.done & (d.steps < MOST_STEPS)), step, start)
+    return end.answer, end.t

@@ -14,18 +14,18 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count
-from jaxcvx.core.function import Function
+from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, static
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.certificate import _built_in as built_in
+from jaxcvx.duality.certificate import Sides, built_in
 from jaxcvx.duality.certificate import fenchel_bound
 from jaxcvx.duality.split import Parts, SplitError, proximable, refuse
 from jaxcvx.functions.rules.sum import as_sum, sum_of
-from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, lies_above
+from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, holds_oracle, lies_above
 from jaxcvx.methods.polyhedral.gauge import Gauge
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import Exact, Master
@@ -34,7 +34,7 @@ from jaxcvx.methods.polyhedral.simplex_qp import Layout
 MOST_CUTS = 128
 """Of a model, by default. A round of the master costs the cube of the cuts in all models."""
 MOST_ROWS = 384
-MOST_ENTRIES = 2**22
+MOST_ENTRIES = 2**21
 """By default, of all the slopes together: each step passes over them a few times."""
 
 
@@ -56,6 +56,10 @@ class OuterState(Module):
     def aggregate(self) -> Cut:
         """The cut that the weights make of all the others."""
         return jax.tree.map(lambda u: jnp.sum(u, axis=0), jax.vmap(Hull.mean)(self.cuts))
+
+    def steepness(self) -> jax.Array:
+        """The mean norm of the slopes that the aggregate is made of."""
+        return jnp.sum(self.cuts.weights * self.cuts.points.norm)
 
     def with_weights(self, weights: jax.Array) -> OuterState:
         return self.replace(cuts=self.cuts.replace(weights=weights.reshape(self.cuts.idle.shape)))
@@ -80,7 +84,8 @@ class OuterMethod(Method):
     capacity: int | None = static()
 
     default_max_steps = 2000
-    patience = 20
+    check_every = 5
+    patience = 40
 
     def __init__(
         self, capacity: int | None, *, partial: bool, separate: bool, primal: bool
@@ -110,7 +115,7 @@ class OuterMethod(Method):
 
     def _default_capacity(self, size: int, models: int) -> int:
         # n + 1 cuts can meet at a solution; the rest remember the way there.
-        room = min(MOST_CUTS, MOST_ROWS // models, max(MOST_ENTRIES // (size * models), 20))
+        room = min(MOST_CUTS, MOST_ROWS // models, max(MOST_ENTRIES // (size * models), 40))
         return max(min(2 * size + 10, room), 4)
 
     def _first_memory(self, parts: Parts, state: OuterState) -> Any:
@@ -158,9 +163,9 @@ class OuterMethod(Method):
         # Without convexity a cut may pass above the centre; it is then put as far below.
         levels = jnp.where(live, -abs(value - heights), 0)
         rows, exact = cuts.slope.reshape(-1, len(u)), Exact.of(parts.g, restore)
-        return Master(
-            Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact
-        ), value.sum()
+        noise = tree.eps(u) * jnp.max(state.at_centre.cut.size)
+        master = Master(Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact, noise)
+        return master, jnp.sum(value)
 
     def _try(
         self, parts: Parts, state: OuterState, u: jax.Array, reference: jax.Array
@@ -196,28 +201,32 @@ class OuterMethod(Method):
             return tree.number(-jnp.inf, state.x)
         return fenchel_bound(cut.minorant(state.x), parts.g, state.x, None)
 
+    def _proof(self, state: OuterState) -> Cut:
+        """The cut of f that certifies the centre."""
+        return state.aggregate()
+
     def report(self, problem: Function, state: OuterState) -> Report:
         f, g, _ = parts = self.parts(problem)
         with jax.default_matmul_precision("highest"):
-            cut = state.aggregate()
-        slopes = state.cuts.points.slope
-        steepness = jnp.sum(state.cuts.weights * jnp.sqrt(jnp.sum(slopes * slopes, axis=2)))
-        residual = state.gauge.residual(
-            g,
-            state.x,
-            jnp.sum(state.at_centre.high),
-            cut,
-            steepness,
-            state.step_size,
-            exact=getattr(f, "polyhedral", False)
-            or any(getattr(term, "polyhedral", False) for term in as_sum(f).terms),
-        )
+            cut = self._proof(state)
+        exact = any(getattr(term, "polyhedral", False) for term in as_sum(f).terms)
+        value = jnp.sum(state.at_centre.high)
         return Report(
             lower_bound=self._bound(parts, state, cut),
-            residual=residual,
+            residual=state.gauge.residual(g, state.x, value, cut, state.step_size, exact),
             dual=cut.primal[0] if len(cut.primal) == 1 else cut.primal or None,
             status=choose_status(
                 (state.refuted, Status.INVALID),
                 (state.gauge.bottomless(state.value), Status.UNBOUNDED),
             ),
+            evaluation=_known_evaluation(problem, f, state),
         )
+
+
+def _known_evaluation(problem: Function, f: Function, state: OuterState) -> Evaluation | None:
+    """The oracle's answer at the centre, so that a stopping test does not call it again."""
+    same_split = len(as_sum(Sides.of(problem).f).terms) == len(as_sum(f).terms)
+    if not same_split or not all(holds_oracle(term) or term.linear for term in as_sum(f).terms):
+        return None
+    minorant = jax.tree.map(lambda u: jnp.sum(u, axis=0), state.at_centre.cut).minorant(state.x)
+    return Evaluation(jnp.sum(state.at_centre.value), minorant.slope, minorant)

@@ -18,16 +18,14 @@ MOST_CHANGE = 10
 class Proximity(Module):
     """Kiwiel's rule (Proximity Control in Bundle Methods, 1990), in terms of t = 1/weight.
 
-    `run` counts serious steps upwards and null steps downwards since t last changed. `variation`
-    estimates how much f changes around the centre.
+    `run` counts serious steps upwards and null steps downwards since t last changed.
     """
 
     run: jax.Array
-    variation: jax.Array
 
     @staticmethod
-    def start(like: jax.Array) -> Proximity:
-        return Proximity(jnp.int32(0), tree.number(jnp.inf, like))
+    def start() -> Proximity:
+        return Proximity(jnp.int32(0))
 
     def update(
         self,
@@ -36,9 +34,12 @@ class Proximity(Module):
         predicted: jax.Array,
         decrease: jax.Array,
         cut_error: jax.Array,
-        noise: jax.Array,
+        unresolved: jax.Array,
     ) -> tuple[jax.Array, Proximity]:
-        """The next t. `cut_error` is how far the new cut passes below the centre."""
+        """The next t. `cut_error` is how far the new cut passes below the centre.
+
+        A step is `unresolved` if the model has a slope, but the prediction is lost in rounding.
+        """
         share = tree.ratio(decrease, predicted)
         # The minimum of the parabola with the predicted slope and the value that was found.
         fitted = t / jnp.clip(2 * (1 - share), 1 / MOST_CHANGE, MOST_CHANGE)
@@ -47,9 +48,16 @@ class Proximity(Module):
         )
         useless = (cut_error > 10 * predicted) & (self.run < -RUN)
         new = jnp.where(serious, longer, jnp.where(useless, fitted, t))
-        # A prediction that is lost in rounding tests nothing; a point with no value went too far.
-        new = jnp.where(predicted <= noise, MOST_CHANGE * t, new)
+        # Such a step tests nothing, and one to a point with no value went too far.
+        new = jnp.where(unresolved, MOST_CHANGE * t, new)
         new = jnp.where(decrease == -jnp.inf, t / MOST_CHANGE, new)
         sign = jnp.where(serious, jnp.int32(1), -1)
         run = jnp.where((new == t) & (self.run * sign > 0), self.run + sign, sign)
-        return new, Proximity(run, self.variation)
+        return new, Proximity(run)
+
+
+def lost_in_rounding(
+    predicted: jax.Array, move: jax.Array, t: jax.Array, steepness: jax.Array, noise: jax.Array
+) -> jax.Array:
+    """Whether the aggregate still has a slope, but the step is too short to show what it gains."""
+    return (predicted <= 32 * noise) & (tree.norm(move) > 8 * tree.eps(t) * t * steepness)

@@ -1,0 +1,134 @@
+"""Kelley's cutting-plane method, with its partial, central and proximal variants."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_choice, as_number
+from jaxcvx.core.function import Function
+from jaxcvx.core.method import Report
+from jaxcvx.core.module import complaint
+from jaxcvx.core.tree import Scalar
+from jaxcvx.duality.split import Parts
+from jaxcvx.methods.polyhedral.linear_master import lowest_point
+from jaxcvx.methods.polyhedral.master import GROWTH, Master, solve_master
+from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
+from jaxcvx.methods.polyhedral.simplex_qp import Layout
+from jaxcvx.methods.polyhedral.working_set import flattened, has_bounds
+
+MOST_FACES = 256
+"""Up to this many faces of a box bound the central ball; beyond, only its centre is in the box."""
+
+
+class CuttingPlane(OuterMethod):
+    """y = argmin of F(y) + g(y), where F is the largest of the cuts of f; then a cut is added at y.
+
+    The least value of the model bounds the optimum from below. For a polyhedral f the method ends
+    after finitely many calls, but in general it has no useful rate: prefer `Bundle`. While the
+    model has no minimum, a step goes a few times as far as the best point has travelled.
+
+    - `partial`: keep penalties exact, beside the sets. If false they are linearised too.
+    - `variant="central"`: y is the centre of the largest ball in the part of the model's epigraph
+      that lies below the best value.
+    - `variant="proximal"`: y = argmin of F(y) + g(y) + ‖y − x‖²/2t, with x the last point and t the
+      `step_size`. It is solved as its dual, proximal inner linearisation: λ minimises
+      F*(λ) − ⟨x, λ⟩ + t‖λ‖²/2 over the hull of the subgradients, and y = x − t·λ. `Solution.dual`
+      is λ.
+    - `capacity`, `separate`, `primal`: as for `Bundle`.
+
+    >>> f = cx.MaxAffine([[1.0], [-2.0]], [-1.0, 2.0]) + cx.Box(-3, 3)
+    >>> sol = cx.solve(f + 1.0, cx.CuttingPlane())
+    >>> bool(sol.certified), sol.x.round(6).tolist()
+    (True, [1.0])
+
+    Bertsekas, Convex Optimization Algorithms, §§6.4.1, 6.5.2 and 6.6.2.
+    """
+
+    def __init__(
+        self,
+        variant: str = "kelley",
+        *,
+        step_size: Scalar | None = None,
+        capacity: int | None = None,
+        partial: bool = True,
+        separate: bool = True,
+        primal: bool = False,
+    ) -> None:
+        self.variant = as_choice(variant, "variant", ("kelley", "central", "proximal"))
+        whole = variant == "central"  # its ball lies in the epigraph of the whole objective
+        super().__init__(
+            capacity, partial=partial and not whole, separate=separate and not whole, primal=primal
+        )
+        if step_size is not None and variant != "proximal":
+            raise ValueError(complaint('step_size belongs to variant="proximal".'))
+        fixed = step_size is not None
+        self.step_size = as_number(step_size, "step_size", positive=True) if fixed else None
+
+    @property
+    def descends(self) -> bool:
+        return self.variant != "proximal"
+
+    def _default_capacity(self, size: int, models: int) -> int:
+        # With no centre to hold the iterates together, old cuts are needed again.
+        return super()._default_capacity(3 * size, models)
+
+    def step(self, problem: Function, state: OuterState) -> OuterState:
+        parts = self.parts(problem)
+        master, reference = self._master(parts, state)
+        weights, gauge = state.cuts.weights.ravel(), state.gauge
+        length = gauge.length(master.centre)
+        if self.variant == "proximal":
+            natural = jnp.maximum(state.step_size, tree.ratio(length, gauge.first_slope))
+            t = natural if self.step_size is None else self.step_size
+            y, weights, *_ = solve_master(master, weights, t)
+        elif self.variant == "central":
+            y, weights, t = _ball_centre(master, parts, state)
+        else:
+            longest = gauge.longest_step(master.centre, state.steepness())
+            t, restore = _resumed(state, length, longest), tree.ravel(state.x)[1]
+            (y, weights, *_), t = lowest_point(master, parts.g, restore, weights, t, length, longest)
+        state, trial = self._try(parts, state.with_weights(weights), y, reference)
+        moves = (trial.decrease > 0) | (self.variant == "proximal")
+        return trial.accepted(state, moves).replace(step_size=t)
+
+    def report(self, problem: Function, state: OuterState) -> Report:
+        report = super().report(problem, state)
+        if self.variant != "proximal" or self.primal:
+            return report
+        return report._replace(dual=tree.ravel(state.x)[1](state.aggregate().slope))
+
+
+def _resumed(state: OuterState, length: jax.Array, longest: jax.Array) -> jax.Array:
+    """The first t of a linear master: somewhat below the last, but not so long as to leap far."""
+    natural = tree.ratio(length, state.steepness(), state.step_size)
+    return jnp.minimum(jnp.minimum(state.step_size / GROWTH, GROWTH * natural), longest)
+
+
+def _ball_centre(master: Master, parts: Parts, state: OuterState) -> tuple[jax.Array, ...]:
+    """The centre, the weights on the cuts, and the last t.
+
+    Heights are counted in units of the first slope G, so the scale of f does not matter. A ball of
+    radius σ fits under the best value if cutᵢ(y) − best ≤ −σ·(G + √(G² + ‖gᵢ‖²)) for every cut.
+    """
+    (u, restore), gauge, g = tree.ravel(state.x), state.gauge, parts.g
+    unit = jnp.where(gauge.first_slope > 0, gauge.first_slope, 1)
+    widths = unit + jnp.hypot(unit, state.cuts.points.norm[0])
+    rows, levels, live = master.rows / widths[:, None], master.levels / widths, master.live
+    weights = state.cuts.weights[0] * widths
+    if has_bounds(g) and 2 * len(u) <= MOST_FACES:
+        box, axes = flattened(g, state.x), jnp.eye(len(u), dtype=u.dtype)
+        faces = jnp.concatenate([box.lower - u, u - box.upper])
+        # A face of an entry that is fixed would leave no room for any ball.
+        real = jnp.isfinite(faces) & jnp.tile(box.lower < box.upper, 2)
+        rows, live = jnp.concatenate([rows, -axes, axes]), jnp.concatenate([live, real])
+        levels = jnp.concatenate([levels, jnp.where(real, faces, 0)])
+        weights = jnp.pad(weights, (0, len(faces)))
+    ball = Master(Layout(1, len(rows)), rows, levels, live, u, master.exact, master.noise / unit)
+    length = gauge.length(u)
+    longest = gauge.longest_step(u, jnp.ones_like(length))
+    answer, t = lowest_point(ball, g, restore, weights / jnp.sum(weights), length, length, longest)
+    on_cuts = answer.weights[: len(widths)] / widths
+    total = jnp.sum(on_cuts)
+    return answer.x, tree.ratio(on_cuts, total, state.cuts.weights[0]), t / unit
