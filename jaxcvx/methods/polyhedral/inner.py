@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,13 @@ from jaxcvx.methods.polyhedral.hull import Hull
 
 MOST_ENTRIES = 2**20
 """By default, of all the vertices together."""
+
+
+class Vertex(NamedTuple):
+    """A point of the graph of an inner-linearised function."""
+
+    point: jax.Array
+    height: jax.Array
 
 
 def cost_plus_compact_set(problem: Function, method: str, *, smooth: bool) -> Parts:
@@ -42,10 +49,8 @@ def first_point(parts: Parts, x0: Tree) -> Tree:
     if C.supports("project") or not C.is_set:
         return parts.feasible(x0)
     vertex = C.lmo(f.subgradient(x0))
-    if type(C).violation in (Function.violation, Set.violation):
-        inside = jnp.asarray(False)
-    else:
-        inside = C(x0) == 0
+    # A set that has only an lmo reports no violation anywhere, so it cannot vouch for x0.
+    inside = (type(C).violation is not Set.violation) & (C(x0) == 0)
     return tree.where(inside | ~tree.all_finite(x0), x0, vertex)
 
 

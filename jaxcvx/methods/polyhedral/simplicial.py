@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +29,6 @@ MOST_VERTICES = 128
 MOST_ROUNDS = 10
 LEFT_OVER = 0.05
 """The gap over the hull at which a step ends, relative to the gap that the new vertex showed."""
-
-
-class Vertex(NamedTuple):
-    point: jax.Array
-    height: jax.Array
 
 
 class SimplicialState(Module):
@@ -86,7 +81,7 @@ class SimplicialDecomposition(Method):
         x = inner.first_point(parts, x0)
         u, (value, cut) = tree.flat(x), _cut_at(f, x)
         capacity = self.capacity or inner.default_capacity(len(u) + 2, MOST_VERTICES)
-        vertices = Hull.of(Vertex(u, g.cost(x)), capacity, u.dtype)
+        vertices = Hull.of(inner.Vertex(u, g.cost(x)), capacity, u.dtype)
         twice = f.smooth and not holds_oracle(f)
         cuts = None if twice else Hull.of(cut, capacity, u.dtype)
         return SimplicialState(x, value + g.cost(x), cut, vertices, cuts, jnp.int32(1))
@@ -95,7 +90,7 @@ class SimplicialDecomposition(Method):
         f, g, _ = self.parts(problem)
         restore, slope = tree.ravel(state.x)[1], state.cut.slope
         v = inner.vertex_for(g, restore(slope))
-        vertex, hull = Vertex(tree.flat(v), g.cost(v)), state.vertices
+        vertex, hull = inner.Vertex(tree.flat(v), g.cost(v)), state.vertices
         hull, _ = inner.with_vertex(hull, hull.points.point, vertex, vertex.point)
         least = state.cut.offset + slope @ vertex.point + vertex.height
         noise = 4 * tree.eps(slope) * (state.cut.size + abs(vertex.height))
