@@ -192,6 +192,3 @@ def built_in(problem: Function) -> bool:
         type(node).__module__.startswith("jaxcvx.") and not hasattr(node, "fn")
         for node in modules(problem)
     )
-
-
-_built_in = built_in

@@ -7,6 +7,7 @@ from jaxcvx.functions.losses.exponential import Poisson, Softmax
 from jaxcvx.functions.losses.regression import LeastSquares
 from jaxcvx.functions.losses.robust import AbsoluteError, Huber, Quantile
 from jaxcvx.functions.max_affine import MaxAffine, SmoothMaxAffine
+from jaxcvx.functions.max_eigenvalue import MaxEigenvalue
 from jaxcvx.functions.oracle import Oracle
 from jaxcvx.functions.penalties.barriers import LogBarrier, NegativeLogDet
 from jaxcvx.functions.penalties.entropy import NegativeEntropy
@@ -58,6 +59,7 @@ __all__ = [
     "LogBarrier",
     "Logistic",
     "MaxAffine",
+    "MaxEigenvalue",
     "Maximum",
     "MonotoneCone",
     "MoreauEnvelope",

@@ -173,10 +173,9 @@ class PolyhedralApproximation(Method):
         violation = whole.violation(state.x)[1]
         if any(isinstance(model, Elastic) for model in state.models):
             violation = jnp.maximum(violation, state.outside)
-        residual = tree.number(jnp.inf, state.x)
-        if not whole.convex:  # the same gap, though it proves nothing
-            value = whole.cost(state.x) - whole.constant
-            residual = tree.ratio(abs(value - state.bound), abs(value), abs(state.bound))
+        # The same gap, for a problem on which it proves nothing.
+        value = whole.cost(state.x) - whole.constant
+        residual = tree.ratio(abs(value - state.bound), abs(value), abs(state.bound))
         dual = -state.multipliers if state.multipliers.size else None
         return Report(lower_bound=state.bound, residual=residual, violation=violation, dual=dual)
 
@@ -206,7 +205,9 @@ def _approximate(program: Program, state: ApproximationState) -> _Approximate:
     master = Master(
         layout=Layout(*live.shape, len(ties)),
         rows=jnp.vstack([rows, jnp.hstack([-ties, own])]),
-        levels=jnp.concatenate([levels.ravel(), own @ others - jnp.concatenate([u[:0], *images[1:]])]),
+        levels=jnp.concatenate(
+            [levels.ravel(), own @ others - jnp.concatenate([u[:0], *images[1:]])]
+        ),
         live=jnp.concatenate([live.ravel(), jnp.ones(len(ties), bool)]),
         centre=jnp.concatenate([u, others]),
         exact=Exact(prox, all(piece.separable for piece in pieces)),

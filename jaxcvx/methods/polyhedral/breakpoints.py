@@ -66,13 +66,15 @@ class Tangents(NamedTuple):
     def conjugate(
         self, slope: jax.Array, lower: jax.Array, upper: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The nearest slope at which the tangents bound f* on the box, and that bound for each entry."""
+        """The nearest slope at which the tangents bound f* on the box, and each entry's bound."""
         p, v, s = self
         within = jnp.clip(slope, s[:, 0], s[:, -1])
         inside = jax.vmap(jnp.interp)(within, lax.cummax(s, axis=1), s * p - v)
         end = jnp.where(slope > within, upper, lower)
         closed = jnp.isfinite(end)
-        return jnp.where(closed, slope, within), inside + jnp.where(closed, end, 0) * (slope - within)
+        return jnp.where(closed, slope, within), inside + jnp.where(closed, end, 0) * (
+            slope - within
+        )
 
 
 def piecewise_prox(breaks: jax.Array, slopes: jax.Array, z: jax.Array, t: jax.Array) -> jax.Array:

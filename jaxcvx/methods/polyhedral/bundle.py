@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 
-from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count, as_number
 from jaxcvx.core.function import Function
+from jaxcvx.core.module import static
 from jaxcvx.core.tree import Scalar
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.methods.polyhedral.master import solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import Proximity, lost_in_rounding
 from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set
-from jaxcvx.core.module import static
 
 
 class Bundle(OuterMethod):
@@ -39,7 +37,8 @@ class Bundle(OuterMethod):
     >>> bool(sol.converged), sol.x.round(6).tolist()
     (True, [1.0, 1.0])
 
-    Belloni, Introduction to Bundle Methods, §§9 and 12; Bertsekas, Convex Optimization Algorithms, §6.5.
+    Belloni, Introduction to Bundle Methods, §§9 and 12; Bertsekas, Convex Optimization Algorithms,
+    §6.5.
     """
 
     working_set: int | None = static()

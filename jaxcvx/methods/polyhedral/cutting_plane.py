@@ -15,6 +15,7 @@ from jaxcvx.duality.split import Parts
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
 from jaxcvx.methods.polyhedral.master import GROWTH, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
+from jaxcvx.methods.polyhedral.proximity import GOOD
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
 from jaxcvx.methods.polyhedral.working_set import flattened, has_bounds
 
@@ -72,7 +73,7 @@ class CuttingPlane(OuterMethod):
 
     def _default_capacity(self, size: int, models: int) -> int:
         # With no centre to hold the iterates together, old cuts are needed again.
-        return super()._default_capacity(3 * size, models)
+        return super()._default_capacity(2 * size, models)
 
     def step(self, problem: Function, state: OuterState) -> OuterState:
         parts = self.parts(problem)
@@ -80,16 +81,22 @@ class CuttingPlane(OuterMethod):
         weights, gauge = state.cuts.weights.ravel(), state.gauge
         length = gauge.length(master.centre)
         if self.variant == "proximal":
-            natural = jnp.maximum(state.step_size, tree.ratio(length, gauge.first_slope))
-            t = natural if self.step_size is None else self.step_size
-            y, weights, *_ = solve_master(master, weights, t)
+            t = state.step_size if self.step_size is None else self.step_size
+            y, weights, values, _ = solve_master(master, weights, t)
         elif self.variant == "central":
             y, weights, t = _ball_centre(master, parts, state)
         else:
             longest = gauge.longest_step(master.centre, state.steepness())
             t, restore = _resumed(state, length, longest), tree.ravel(state.x)[1]
-            (y, weights, *_), t = lowest_point(master, parts.g, restore, weights, t, length, longest)
+            (y, weights, *_), t = lowest_point(
+                master, parts.g, restore, weights, t, length, longest
+            )
         state, trial = self._try(parts, state.with_weights(weights), y, reference)
+        if self.variant == "proximal" and self.step_size is None:
+            # Convergence needs a t that stays away from 0. It doubles while the model is right.
+            right = trial.decrease >= -GOOD * (weights @ values)
+            longest = gauge.longest_step(master.centre, state.steepness())
+            t = jnp.where(right & (2 * t <= longest), 2 * t, t)
         moves = (trial.decrease > 0) | (self.variant == "proximal")
         return trial.accepted(state, moves).replace(step_size=t)
 

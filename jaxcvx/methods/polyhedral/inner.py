@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function, Minorant
+from jaxcvx.core.method import Report
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.functions.rules.sum import as_sum, merge_terms, sum_of
 from jaxcvx.functions.sets.balls import project_simplex
-from jaxcvx.core.method import Report
-from jax import lax
 from jaxcvx.functions.sets.set import Set
 from jaxcvx.methods.polyhedral.hull import Hull
 

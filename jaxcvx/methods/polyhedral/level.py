@@ -84,7 +84,9 @@ class LevelBundle(OuterMethod):
         found = self._project(master, parts, state, depth, bound)
 
         # Until a level has been given up, the latest aggregate is the best that there is.
-        latest = state.with_weights(jnp.where(found.lowered, found.proof, found.weights)).aggregate()
+        latest = state.with_weights(
+            jnp.where(found.lowered, found.proof, found.weights)
+        ).aggregate()
         higher = self._bound(parts, state, latest) - reference > bound
         proof = tree.where(higher | (found.lowered & (bound == -jnp.inf)), latest, proof)
         state, trial = self._try(parts, state.with_weights(found.weights), found.x, reference)
@@ -145,4 +147,6 @@ class LevelBundle(OuterMethod):
         weights, no = state.cuts.weights[0], jnp.asarray(False)
         depth = jnp.maximum(depth, least)
         start = _Search(centre, weights, state.step_size, depth, weights, no, no, jnp.int32(0))
-        return lax.while_loop(lambda s: any_lane(~s.done & (s.rounds < MOST_ROUNDS)), attempt, start)
+        return lax.while_loop(
+            lambda s: any_lane(~s.done & (s.rounds < MOST_ROUNDS)), attempt, start
+        )

@@ -43,7 +43,9 @@ def lowest_point(
 
     def finished(before: Answer, after: Answer, t: jax.Array) -> jax.Array:
         bound, now = least_of_mean(master, g, restore, after.weights), height(after)
-        proved = now - bound <= LEFT_OVER * (g.cost(restore(master.centre)) - bound) + 4 * master.noise
+        proved = (
+            now - bound <= LEFT_OVER * (g.cost(restore(master.centre)) - bound) + 4 * master.noise
+        )
         move, norms = after.x - before.x, jnp.sqrt(jnp.sum(master.rows**2, axis=1))
         at_rest = tree.norm(move) <= 8 * tree.eps(t) * t * (after.weights @ norms)
         far = (tree.norm(after.x - master.centre) >= reach) & (now < top)

@@ -105,7 +105,10 @@ def as_program(problem: Function, treat: Sequence[str] | str | None, method: str
     # What acts on x itself needs no equations: one separable model and its box, or else one prox.
     if entrywise:
         box, _ = proximable([term for term in exact if term.is_set and has_bounds(term)])
-        outer, costs = entrywise[0][1] == "outer", [t for t, how in entrywise if how == entrywise[0][1]]
+        outer, costs = (
+            entrywise[0][1] == "outer",
+            [t for t, how in entrywise if how == entrywise[0][1]],
+        )
         home = Term(lambda restore: EntrywisePiece(sum_of(costs), restore, box, outer), _itself)
         housed = costs + [term for term in exact if term.is_set and has_bounds(term)]
     else:

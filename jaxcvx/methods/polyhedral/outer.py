@@ -21,8 +21,7 @@ from jaxcvx.core.module import Module, static
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.certificate import Sides, built_in
-from jaxcvx.duality.certificate import fenchel_bound
+from jaxcvx.duality.certificate import Sides, built_in, fenchel_bound
 from jaxcvx.duality.split import Parts, SplitError, proximable, refuse
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, holds_oracle, lies_above

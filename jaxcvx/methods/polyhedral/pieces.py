@@ -182,12 +182,16 @@ class HullPiece(Piece):
         return model, jnp.concatenate([model.length * hull.weights, z - hull.mean().point])
 
     def columns(self, model: Any, z: jax.Array) -> jax.Array:
-        return jnp.hstack([model.hull.points.point.T / model.length, jnp.eye(len(z), dtype=z.dtype)])
+        return jnp.hstack(
+            [model.hull.points.point.T / model.length, jnp.eye(len(z), dtype=z.dtype)]
+        )
 
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         hull, length, price = model
         weights, slack = jnp.split(v, [len(hull.weights)])
-        weights = inner.Weighted(hull.points.height, hull.live).prox(weights / length, t / length**2)
+        weights = inner.Weighted(hull.points.height, hull.live).prox(
+            weights / length, t / length**2
+        )
         return jnp.concatenate([length * weights, slack - jnp.clip(slack, -t * price, t * price)])
 
     def refine(self, model: Any, found: Found, units: Units) -> Refined:

@@ -108,7 +108,9 @@ class SimplicialDecomposition(Method):
     def report(self, problem: Function, state: SimplicialState) -> Report:
         g, x = self.parts(problem).g, state.x
         report = inner.linearisation_report(g, x, state.value - g.cost(x), state.cut.minorant(x))
-        return report._replace(residual=None) if state.cuts is None and g.supports("prox") else report
+        return (
+            report._replace(residual=None) if state.cuts is None and g.supports("prox") else report
+        )
 
 
 def _cut_at(f: Function, x: Tree) -> tuple[jax.Array, Cut]:
@@ -117,7 +119,7 @@ def _cut_at(f: Function, x: Tree) -> tuple[jax.Array, Cut]:
 
 
 def _newton(f: Function, state: SimplicialState) -> tuple[SimplicialState, jax.Array]:
-    """A Newton step in the weights. Returns the state with f as its value, and the gap over the hull."""
+    """A Newton step in the weights: the state, with f as its value, and the gap over the hull."""
     (u, restore), hull = tree.ravel(state.x), state.vertices
     heights, live, weights = hull.points.height, hull.live, hull.weights
     spokes = jnp.where(live[:, None], hull.points.point - u, 0)
@@ -159,7 +161,9 @@ def _cutting_plane(f: Function, state: SimplicialState) -> tuple[SimplicialState
     exact, noise = Exact.of(g, lambda b: b), tree.eps(u) * state.cut.size
     master = Master(Layout(1, len(rows)), rows, levels, cuts.live, hull.weights, exact, noise)
     t = tree.ratio(1, jnp.maximum(tree.max_abs(rows), tree.max_abs(g.heights)), 1)
-    answer, _ = lowest_point(master, g, lambda b: b, cuts.weights, t, jnp.inf, t * tree.eps(t) ** -0.7)
+    answer, _ = lowest_point(
+        master, g, lambda b: b, cuts.weights, t, jnp.inf, t * tree.eps(t) ** -0.7
+    )
 
     hull, cuts = hull.replace(weights=answer.x), cuts.replace(weights=answer.weights)
     u, aggregate = hull.mean().point, cuts.mean()

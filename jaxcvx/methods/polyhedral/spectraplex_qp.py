@@ -45,7 +45,9 @@ class Packing(NamedTuple):
 
     def unpack(self, vector: jax.Array) -> jax.Array:
         (i, j), vector = self.entries, vector / self.scales(vector.dtype)
-        return jnp.zeros((self.rank + 1,) * 2, vector.dtype).at[i, j].set(vector).at[j, i].set(vector)
+        return (
+            jnp.zeros((self.rank + 1,) * 2, vector.dtype).at[i, j].set(vector).at[j, i].set(vector)
+        )
 
     def product(self, A: jax.Array, B: jax.Array) -> jax.Array:
         """The matrix of D ↦ (ADB + BDA)/2."""
