@@ -14,8 +14,7 @@ from jaxcvx.methods import METHODS
 from jaxcvx.methods.constrained.choice import recommend
 from jaxcvx.methods.curvature.lbfgs import LBFGS
 from jaxcvx.methods.gradient.nesterov import Nesterov
-from jaxcvx.methods.polyhedral.bundle import Bundle
-from jaxcvx.methods.polyhedral.frank_wolfe import FrankWolfe
+from jaxcvx.methods.polyhedral import Bundle, SimplicialDecomposition, SpectralBundle
 from jaxcvx.methods.subgradient.subgradient import Subgradient
 
 
@@ -29,6 +28,8 @@ def fits(problem: Function, method: Method) -> bool:
 def choose(problem: Function, x: Tree) -> tuple[Method, str]:
     """The method that runs when none is named and no faster plan applies, and the reason for it."""
     terms = as_sum(problem).terms
+    if len(terms) == 1 and hasattr(terms[0], "preferred_method"):
+        return terms[0].preferred_method(), f"{terms[0].name} has a method of its own"
     if all(term.smooth for term in terms):
         return LBFGS(), "every term is smooth"
     # A linear program may be unbounded, which only a method with multipliers can prove.
@@ -37,8 +38,10 @@ def choose(problem: Function, x: Tree) -> tuple[Method, str]:
         return Nesterov(), "a smooth cost and one part with a prox"
     if (found := recommend(problem, x)) is not None:
         return found
-    if fits(problem, FrankWolfe()):
-        return FrankWolfe(), "a smooth cost on a compact set that has a linear oracle and no prox"
+    if all(t.smooth or t.is_set for t in terms) and fits(problem, SimplicialDecomposition()):
+        return SimplicialDecomposition(), "a smooth cost on a compact set with a linear oracle"
+    if any(hasattr(term, "compress") for term in terms) and fits(problem, SpectralBundle()):
+        return SpectralBundle(), "the cost holds the largest eigenvalue of a matrix"
     if all(term.convex for term in terms) and fits(problem, Bundle()):
         return Bundle(), "a convex cost that is known only by its values and subgradients"
     return Subgradient(), "the cost is not smooth, and no method that uses more structure fits"
