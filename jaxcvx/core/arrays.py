@@ -14,6 +14,11 @@ from jaxcvx.core import sharding
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Tree
 
+HUGE_PAGES_FROM = 2**22
+"""Bytes. From this size NumPy asks for huge pages, which spares a fault for every 4 kB."""
+ALIGNMENT = 64
+"""Bytes. XLA uses host memory in place only if it starts at a multiple of this."""
+
 
 class KeepsDtypes(Module):
     """A module whose leaves `cast` leaves alone."""
@@ -70,7 +75,20 @@ def numeric(value: Any, name: str) -> Any:
 def on_device(array: Any, dtype: Any = None) -> jax.Array:
     """A JAX array that stays concrete inside someone's trace, so that lanes can share it."""
     with jax.ensure_compile_time_eval():
+        large = isinstance(array, np.ndarray) and array.nbytes >= HUGE_PAGES_FROM
+        if large and jax.default_backend() == "cpu":
+            return jax.device_put(_aligned_copy(array, dtype or array.dtype))
         return jnp.asarray(sharding.automatic(array), dtype)
+
+
+def _aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """A private copy that the CPU back end takes as it is. Its own copy takes four times as long."""
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    raw = np.empty(array.size * dtype.itemsize + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    copy = raw[start : start - ALIGNMENT].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def all_finite(array: Any) -> Any:

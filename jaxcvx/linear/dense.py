@@ -30,7 +30,9 @@ class Dense(Operator):
         return jnp.tensordot(y, self.matrix, (0, 0)).T
 
     def squared_norms(self, axis: int) -> jax.Array:
-        return jnp.sum(self.matrix * self.matrix, axis)
+        # Were the squares the same expression for both axes, XLA would store them to share them.
+        sign = -1 if axis else 1
+        return sign * jnp.sum(self.matrix * (sign * self.matrix), axis)
 
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
