@@ -5,11 +5,17 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
+from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
 from jaxcvx.methods.incremental.base import Draw, IncrementalMethod, IncrementalState
+
+
+RENEWAL = 8
+"""The passes after which the table's mean is summed afresh, so that rounding errors cannot add up."""
 
 
 class Table(NamedTuple):
@@ -24,6 +30,10 @@ def _read(slopes: Tree, index: jax.Array) -> Tree:
     return jax.tree.map(lambda u: u.at[index].get(mode="fill", fill_value=0), slopes)
 
 
+def _mean(terms: Function, slopes: Tree) -> Tree:
+    return tree.scale(1 / terms.n_terms, terms.batch(None).gradient(slopes))
+
+
 class TableMethod(IncrementalMethod):
     """The table starts with the gradients at x0. For a loss it holds one number for each row."""
 
@@ -32,12 +42,14 @@ class TableMethod(IncrementalMethod):
         raise NotImplementedError
 
     def first_table(self, terms: Function, x: Tree) -> Any:
-        return terms.batch(None).slopes(x)
+        slopes = terms.batch(None).slopes(x)
+        return slopes, _mean(terms, slopes)
 
     def begin(self, terms: Function, state: IncrementalState, first: jax.Array) -> Table:
-        # The mean is summed afresh for each pass, or its rounding errors would add up for ever.
-        mean = tree.scale(1 / terms.n_terms, terms.batch(None).gradient(state.table))
-        return Table(state.table, mean, _read(state.table, first))
+        slopes, kept = state.table
+        due = any_lane(state.k % RENEWAL == 0)
+        mean = lax.cond(due, lambda: _mean(terms, slopes), lambda: kept)
+        return Table(slopes, mean, _read(slopes, first))
 
     def estimate(self, x: Tree, carry: Table, draw: Draw, alpha: jax.Array) -> tuple[Tree, Table]:
         fresh = draw.slopes(x)
@@ -53,4 +65,4 @@ class TableMethod(IncrementalMethod):
         return self.direction(carry.mean, change, draw.batches), table
 
     def end(self, carry: Table) -> Any:
-        return carry.slopes
+        return carry.slopes, carry.mean
