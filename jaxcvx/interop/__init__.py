@@ -1,3 +1,6 @@
-"""Bridges to optax, scikit-learn and CVXPY."""
+"""Bridges to optax, in both directions."""
 
-__all__: list[str] = []
+from jaxcvx.interop.optax_method import Optax
+from jaxcvx.interop.transformation import to_optax
+
+__all__ = ["Optax", "to_optax"]
