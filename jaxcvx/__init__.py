@@ -1,15 +1,17 @@
 """Certified, batched convex optimisation in JAX."""
 
-from jaxcvx import functions, io, methods, problems, steps
+from jaxcvx import functions, io, methods, plot, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
 from jaxcvx.engine.explain import explain
+from jaxcvx.engine.rates import Comparison, compare
 from jaxcvx.engine.solve import solve
 from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
 from jaxcvx.engine.strengths import geometric_grid, lambda_max
 from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import *  # noqa: F403
+from jaxcvx.interop import Optax, to_optax
 from jaxcvx.linear import LinearOperator, shard_rows, stream
 from jaxcvx.methods.constrained import *  # noqa: F403
 from jaxcvx.methods.curvature import *  # noqa: F403
@@ -23,18 +25,22 @@ __version__ = "0.1.0"
 __all__ = [
     "Checkpoint",
     "CheckpointError",
+    "Comparison",
     "ConvergenceWarning",
     "DerivativeWarning",
     "Function",
     "LinearOperator",
     "Method",
+    "Optax",
     "Solution",
     "Status",
+    "compare",
     "explain",
     "geometric_grid",
     "io",
     "lambda_max",
     "load",
+    "plot",
     "problems",
     "save",
     "shard_rows",
@@ -42,6 +48,7 @@ __all__ = [
     "steps",
     "stream",
     "sweep",
+    "to_optax",
 ]
 __all__ += functions.__all__
 __all__ += [name for family in methods.FAMILIES for name in family.__all__]

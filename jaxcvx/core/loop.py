@@ -285,6 +285,7 @@ def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> S
         last = -(-record.steps // limits.stride)
         entries = jnp.arange(len(history.value), dtype=jnp.int32)
         history = jax.tree.map(lambda h: h[jnp.minimum(entries, last)], history)
+        history = history.replace(stride=limits.stride)
     return solution_of(record, carry.judge.constant(problem), history)
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import enum
-import html
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcvx.core.arrays import is_traced
+from jaxcvx.core.display import html_table
 from jaxcvx.core.extras import optional
-from jaxcvx.core.module import Module
+from jaxcvx.core.module import Module, static
 from jaxcvx.core.tree import Tree
 
 RUNNING = -1
@@ -64,12 +64,13 @@ class DerivativeWarning(UserWarning):
 
 
 class History(Module):
-    """The course of a solve. With `history=m`, entry j belongs to step j·m."""
+    """The course of a solve. With `history=m`, entry j belongs to step j·m, and `stride` is m."""
 
     value: jax.Array
     best: jax.Array
     gap: jax.Array
     step_size: jax.Array
+    stride: int = static(default=1)
 
 
 class Solution(Module):
@@ -171,19 +172,12 @@ class Solution(Module):
         if not self._concrete:
             return None
         columns, count, half = self._columns(), int(np.prod(self.shape)), SHOWN_LANES // 2
-
-        def row(tag: str, cells: Any) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
         lanes = range(count) if count <= SHOWN_LANES else [*range(half), *range(-half, 0)]
-        rows = [row("td", (_text(name, u[i]) for name, u in columns.items())) for i in lanes]
+        rows = [[_text(name, u[i]) for name, u in columns.items()] for i in lanes]
         if count > SHOWN_LANES:
-            rows.insert(half, row("td", "⋮" * len(columns)))
+            rows.insert(half, ["⋮"] * len(columns))
         caption = repr(self) if self.shape else Status(int(self.status)).message
-        return (
-            f"<table><caption>{html.escape(caption)}</caption><thead>{row('th', columns)}</thead>"
-            f"<tbody>{''.join(rows)}</tbody></table>"
-        )
+        return html_table(columns, rows, caption)
 
     def tally(self) -> str:
         """How many lanes ended with each status."""

@@ -55,6 +55,8 @@ class IncrementalState(Module):
     table: Any
     ceiling: jax.Array | None
     """Where the default step rests on a guess: the value that no pass may end above."""
+    evaluations: jax.Array
+    """Passes over the data."""
 
 
 class FromSmoothness(StepRule):
@@ -70,6 +72,7 @@ class IncrementalMethod(Method):
     default_max_steps = 1000
     patience = 20
     needs_smooth = True
+    passes_per_step = 1
 
     def __init__(self, step_size: Any, batch_size: int | None, order: str, seed: Any) -> None:
         self.step_size = as_rule(step_size, FromSmoothness())
@@ -130,7 +133,7 @@ class IncrementalMethod(Method):
             if rule.upcoming(memory) is not None:
                 raise TypeError(f"{self.name} sees one batch at a time, so it has no line search.")
         table = self.first_table(parts.terms, x)
-        return IncrementalState(x, tree.number(0, x), at.k, memory, table, ceiling)
+        return IncrementalState(x, tree.number(0, x), at.k, memory, table, ceiling, at.k - 1)
 
     def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
         rule = self._rule(parts)
@@ -157,11 +160,12 @@ class IncrementalMethod(Method):
 
         first = state.x, self.begin(terms, state, order[0])
         (x, carry), _ = lax.scan(update, first, (order, jnp.roll(order, -1, axis=0)))
-        new = IncrementalState(x, alpha, state.k + 1, memory, self.end(carry), state.ceiling)
+        table, passes = self.end(carry), state.evaluations + self.passes_per_step
+        new = IncrementalState(x, alpha, state.k + 1, memory, table, state.ceiling, passes)
         if state.ceiling is None:
             return new
         value = self._iterate(parts, new.k, x).value
-        undone = state.replace(k=new.k, memory=memory / 2)
+        undone = state.replace(k=new.k, memory=memory / 2, evaluations=passes)
         return tree.where(value <= state.ceiling + abs(state.ceiling) / 2, new, undone)
 
 

@@ -27,6 +27,8 @@ class SVRG(IncrementalMethod):
     Reduction (2013).
     """
 
+    passes_per_step = 2  # one for the gradient at the snapshot
+
     def __init__(
         self,
         step_size: Any = None,
