@@ -119,7 +119,7 @@ def _facts(instance: Instance, method: Method, solution: Solution) -> dict[str, 
         "bound": finite(instance.objective(float(solution.lower_bound))) if bounded else None,
         "certified": bool(solution.certified),
         "residual": finite(solution.residual) if solved else None,
-        "violation": finite(solution.violation),
+        "violation": finite(solution.violation) if solved else None,
         "method": method.name,
         "steps": int(solution.steps),
     }

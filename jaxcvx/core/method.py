@@ -71,6 +71,7 @@ class _Declarations:
     needs_convex: Any = True
     descends: Any = True
     whole_gradients: Any = False
+    lockstep: Any = False
 
 
 class Method(Module, _Declarations):
@@ -91,6 +92,8 @@ class Method(Module, _Declarations):
     - `needs_convex`: refuse a term that is known not to be convex.
     - `whole_gradients`: the smooth part is used only through its value and gradient, so a sweep may
       put it in another form.
+    - `lockstep`: each lane factors matrices of its own, and all need about equally many steps. A sweep
+      then runs small groups of lanes to their end, in one program.
     - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
       that it tests.
     """

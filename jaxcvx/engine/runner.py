@@ -33,6 +33,8 @@ HEADROOM = 2
 """Compacting copies the lanes, and XLA does not count its libraries' buffers."""
 FEWEST_LANES = 4
 """With fewer, a product waits for the shared data and not for the arithmetic."""
+LOCKSTEP_LANES = 32
+"""On a CPU: enough to spread the loop's overhead, while their matrices stay in the cache."""
 MOST_FOOTPRINTS = 1024
 """How many programs' sizes are remembered."""
 
@@ -120,6 +122,8 @@ _footprints: dict[Any, int] = {}
 def chunk_size(family: Family, limits: Limits, memory: int, spread: Spread) -> int:
     """How many lanes fit in `memory` on each device, going by the compiled program's buffers."""
     first, each = family.first, -(-family.grid.size // spread.count)
+    if family.template.method.lockstep and jax.default_backend() == "cpu":
+        each = min(each, LOCKSTEP_LANES)
     leaves, structure = jax.tree.flatten((first, limits))
     key = structure, tuple(map(jax.typeof, leaves)), each, spread
     if key not in _footprints:
@@ -141,7 +145,9 @@ def run_eagerly(
     )
     arrays = [leaf for leaf in jax.tree.leaves(family.template.problem) if hasattr(leaf, "size")]
     work = max(work, tree.size(arrays) // 2)
-    run = _Chunk(family, limits, results, spread, max(FEWEST_LANES, rung(LEAST_WORK // work)))
+    smallest = max(FEWEST_LANES, rung(LEAST_WORK // work))
+    lockstep = family.template.method.lockstep
+    run = _Chunk(family, limits, results, spread, chunk if lockstep else smallest)
 
     if resumed := results.interrupted(lambda: jax.eval_shape(Call.start, family.template, limits)):
         index, alive, carry = resumed

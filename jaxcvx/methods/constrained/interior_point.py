@@ -33,6 +33,7 @@ class InteriorPoint(Method):
 
     check_every = 1
     default_max_steps = 200
+    lockstep = True
 
     def __init__(self, system: str = "auto") -> None:
         self.system = as_choice(system, "system", ("auto", *WAYS))

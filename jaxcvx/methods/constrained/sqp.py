@@ -61,6 +61,7 @@ class SQP(Method):
 
     check_every = 1
     default_max_steps = 200
+    lockstep = True
     needs_convex = False
 
     def __init__(self, *, line_search: bool = True, dual: Any = None) -> None:
