@@ -1,0 +1,150 @@
+"""What the estimators share: the checks of their input, and a penalised linear model's solves."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import sklearn.exceptions
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxcvx.core.function import Function
+from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
+from jaxcvx.engine.solve import solve
+from jaxcvx.engine.sweep import sweep
+from jaxcvx.functions import L1, NonNegative, SquaredL2
+
+STEPS_PER_ITERATION = 100
+"""`max_iter` and `n_iter_` count this many of the solver's steps, which are far cheaper than epochs."""
+LEAST_TOL = 1e-13
+INPUT: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For this thread alone. The estimators give their own warning, of scikit-learn's class."""
+    with (
+        jax.enable_x64(True),
+        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+    ):
+        yield
+
+
+def number(value: Any, name: str, high: float = np.inf, bounds: Any = "left") -> float:
+    """A parameter between 0 and `high`."""
+    check_scalar(value, name, numbers.Real, min_val=0, max_val=high, include_boundaries=bounds)
+    if np.isnan(value):
+        raise ValueError(f"{name} is NaN.")
+    return float(value)
+
+
+def numbers_of(values: Any, name: str, high: float = np.inf, bounds: Any = "left") -> np.ndarray:
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"{name} must be a list of numbers that is not empty, got {values!r}.")
+    return np.array([number(u, f"{name}[{i}]", high, bounds) for i, u in enumerate(values)])
+
+
+def row_weights(sample_weight: Any, count: int) -> np.ndarray:
+    if sample_weight is None or isinstance(sample_weight, numbers.Number):
+        sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {count} rows.")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must be non-negative, and not all zero.")
+    return weights
+
+
+def fold_weights(folds: list[Any], weights: np.ndarray) -> np.ndarray:
+    """A row of weights for each fold, 0 outside its training set."""
+    rows = np.arange(len(weights))
+    shares = np.array(
+        [np.bincount(rows[train], minlength=len(rows)) * weights for train, _ in folds]
+    )
+    if not len(folds) or not shares.any(axis=1).all():
+        raise ValueError(
+            "cv must give at least one fold, each with some weight in its training set."
+        )
+    return shares
+
+
+def penalised(
+    loss: Function, strength: Any, l1_ratio: Any, positive: bool = False, kind: Any = None
+) -> Function:
+    """loss + strength·(l1_ratio·‖x‖₁ + (1 − l1_ratio)/2·‖x‖²). `kind` has a sweep's ratios."""
+    kind = np.asarray(l1_ratio if kind is None else kind)
+    if (kind > 0).any():
+        loss += L1(strength * l1_ratio)
+    if (kind < 1).any():
+        loss += SquaredL2(strength * (1 - l1_ratio))
+    return loss + NonNegative() if positive else loss
+
+
+class LinearModel(BaseEstimator):
+    """`tol` is relative. The fitted model is solved to a gap of tol², which puts its coefficients
+    within about tol; the folds of a search are solved to a gap of tol.
+    """
+
+    tol: Any
+    max_iter: Any
+    coef_: Any
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _limits(self, power: int) -> dict[str, Any]:
+        iterations = check_scalar(self.max_iter, "max_iter", numbers.Integral, min_val=0)
+        tol = max(min(number(self.tol, "tol"), 1) ** power, LEAST_TOL)
+        return {"tol": tol, "max_steps": STEPS_PER_ITERATION * int(iterations)}
+
+    def _solve(self, problem: Function, x0: Any) -> Solution:
+        return self._checked(solve(problem, x0=x0, **self._limits(2)))
+
+    def _sweep(self, build: Callable[..., Function], grid: dict[str, Any]) -> Solution:
+        shown = bool(getattr(self, "verbose", False))
+        return self._checked(sweep(build, grid, progress=shown, **self._limits(1)))
+
+    def _checked(self, sols: Solution) -> Solution:
+        sols, name, tol = jax.device_get(sols), type(self).__name__, self._limits(1)["tol"]
+        status = np.asarray(sols.status)
+        if (status > Status.STALLED).any():
+            raise ValueError(f"{name} failed ({sols.tally()}); are X and y too large for float64?")
+        error = np.where(np.isfinite(sols.gap), sols.gap, sols.residual * abs(sols.value))
+        if (short := ~sols.converged & ~(error <= tol * abs(sols.value))).any():
+            warnings.warn(
+                f"{name} did not reach tol={self.tol} in {short.sum()} of {short.size} solves "
+                f"({sols.tally()}). Raise max_iter or tol, or regularise more.",
+                sklearn.exceptions.ConvergenceWarning,
+                stacklevel=4,
+            )
+        return sols
+
+    def _previous(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Any] | None:
+        """The last fit, if `warm_start` asks for it and it has this shape."""
+        if not getattr(self, "warm_start", False) or not hasattr(self, "coef_"):
+            return None
+        coef = self.coef_.toarray() if hasattr(self.coef_, "toarray") else np.asarray(self.coef_)
+        if np.atleast_2d(coef).shape != shape:
+            return None
+        return coef.reshape(shape), np.broadcast_to(self.intercept_, shape[:1])
+
+    def _linear(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        z = validate_data(self, X, reset=False, **INPUT) @ self.coef_.T
+        return (z.toarray() if hasattr(z, "toarray") else z) + self.intercept_
+
+
+def iterations(sols: Solution) -> np.ndarray:
+    return np.maximum(-(-np.asarray(sols.steps) // STEPS_PER_ITERATION), 1)

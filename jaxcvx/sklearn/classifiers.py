@@ -1,0 +1,309 @@
+"""Penalised logistic regression: binary for two classes, and multinomial for more."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+import sklearn.linear_model
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import check_cv
+from sklearn.utils import check_scalar
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxcvx.core.function import Function
+from jaxcvx.functions import Logistic, Softmax
+from jaxcvx.sklearn import base
+from jaxcvx.sklearn.design import Design
+
+_RATIOS = {"l1": 1.0, "l2": 0.0}
+
+
+class _Classifier(ClassifierMixin, base.LinearModel):
+    penalty: Any
+    class_weight: Any
+    fit_intercept: Any
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log-odds of `classes_[1]`; for more than two classes, a score for each."""
+        z = self._linear(X)
+        return z[:, 0] if z.shape[1] == 1 else z
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class."""
+        z = self.decision_function(X)
+        return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, accurate where that rounds to 0."""
+        z = self.decision_function(X)
+        if z.ndim == 1:
+            return scipy.special.log_expit(np.c_[-z, z])
+        return scipy.special.log_softmax(z, axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """A column for each of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a sparse matrix."""
+        check_is_fitted(self)
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array."""
+        check_is_fitted(self)
+        self.coef_ = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+        return self
+
+    def _fixed_ratio(self, given: Any) -> float | None:
+        """The l1_ratio that the older parameter `penalty` dictates, if any."""
+        if self.penalty not in ("deprecated", "elasticnet", None, *_RATIOS):
+            raise ValueError(
+                f"penalty must be 'l1', 'l2', 'elasticnet' or None, got {self.penalty!r}."
+            )
+        if self.penalty == "elasticnet" and given is None:
+            raise ValueError("penalty='elasticnet' needs the share of its l1 part.")
+        return _RATIOS.get(self.penalty, 0.0 if given is None else None)
+
+    def _validated(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
+        """X, the position of each label in `classes_`, and the weights without and with the class's."""
+        X, y = validate_data(self, X, y, **base.INPUT)
+        check_classification_targets(y)
+        weights = base.row_weights(sample_weight, len(y))
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(
+                f"y has only one class, {classes[0]!r}; at least 2 classes are needed."
+            )
+        self.classes_ = classes
+        with np.errstate(divide="ignore"):  # a class whose rows all have weight 0 stays at 0
+            factors = compute_class_weight(
+                self.class_weight, classes=classes, y=y, sample_weight=weights
+            )
+        combined = weights * np.where(weights > 0, factors[labels], 0)
+        if not (np.all((combined >= 0) & np.isfinite(combined)) and combined.any()):
+            raise ValueError(
+                "class_weight must be finite, non-negative, and not zero on every row."
+            )
+        return X, labels, weights, combined
+
+    @property
+    def _several(self) -> bool:
+        return len(self.classes_) > 2
+
+    def _loss(self, design: Design, labels: np.ndarray, padded_weights: Any) -> Function:
+        y, options = (
+            design.per_row(labels),
+            {"weights": padded_weights, "intercept": design.intercept},
+        )
+        if self._several:
+            return Softmax(design.X, y, n_classes=len(self.classes_), **options)
+        return Logistic(design.X, y, **options)
+
+    def _model(self, design: Design, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """With an axis for the classes. Several intercepts are shifted to sum to 0."""
+        coef, intercept = design.model(x, self._several)
+        if self._several:
+            return coef, intercept - intercept.mean(axis=-1, keepdims=True)
+        return coef[..., None, :], intercept[..., None]
+
+    def _fit_one(
+        self,
+        design: Design,
+        labels: np.ndarray,
+        weights: np.ndarray,
+        C: float,
+        ratio: float,
+        start: Any,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients, the intercepts and the iterations."""
+        loss = self._loss(design, labels, design.per_row(weights))
+        x0 = start and design.point(*(u if self._several else u[0] for u in start))
+        sol = self._solve(base.penalised(loss, 1 / (C * weights.sum()), ratio), x0)
+        coef, intercept = self._model(design, sol.x)
+        if self._several and np.inf == C:
+            coef = coef - coef.mean(axis=0)
+        return coef, intercept, base.iterations(sol)
+
+
+class LogisticRegression(_Classifier):
+    """Minimises C·Σ weightᵢ·log-lossᵢ + l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖².
+
+    The older `penalty` ("l1", "l2", "elasticnet" or None) works too. Fits `classes_`, `coef_`,
+    `intercept_` and `n_iter_`. The intercept is never penalised. `solver`, `dual`,
+    `intercept_scaling`, `random_state`, `verbose` and `n_jobs` have no effect.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "deprecated",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float = 1e-4,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        max_iter: int = 100,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.penalty, self.C, self.l1_ratio = penalty, C, l1_ratio
+        self.fit_intercept, self.class_weight = fit_intercept, class_weight
+        self.tol, self.max_iter, self.warm_start = tol, max_iter, warm_start
+        self.solver, self.dual, self.intercept_scaling = solver, dual, intercept_scaling
+        self.random_state, self.verbose, self.n_jobs = random_state, verbose, n_jobs
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """X is an array, a sparse matrix or a data frame, and y holds labels of any kind."""
+        C = np.inf if self.penalty is None else base.number(self.C, "C", bounds="right")
+        if (ratio := self._fixed_ratio(self.l1_ratio)) is None:
+            ratio = base.number(self.l1_ratio, "l1_ratio", 1, "both")
+        X, labels, _, weights = self._validated(X, y, sample_weight)
+        start = self._previous((len(self.classes_) if self._several else 1, X.shape[1]))
+        with base.in_float64():
+            design = Design(X, weights, self.fit_intercept, np.inf > C)
+            coef, intercept, count = self._fit_one(design, labels, weights, C, ratio, start)
+        self.coef_, self.intercept_ = coef.astype(X.dtype), intercept.astype(X.dtype)
+        self.n_iter_ = np.array([count], np.int32)
+        return self
+
+
+class LogisticRegressionCV(_Classifier):
+    """A `LogisticRegression` whose C and l1_ratio score best in one sweep over folds × ratios × Cs.
+
+    `Cs` is a list, or a count of values from 1e-4 to 1e4. `scoring` is any of scikit-learn's, and by
+    default accuracy. Fits `C_`, `l1_ratio_`, `Cs_`, `l1_ratios_`, `scores_` and `coefs_paths_` beside
+    the attributes of `LogisticRegression`. They have the shapes that the installed scikit-learn gives
+    them, unless `use_legacy_attributes` is True or False. `verbose` shows a bar.
+    """
+
+    def __init__(
+        self,
+        *,
+        Cs: Any = 10,
+        l1_ratios: Any = None,
+        fit_intercept: bool = True,
+        cv: Any = None,
+        dual: bool = False,
+        penalty: str = "deprecated",
+        scoring: Any = None,
+        solver: str = "lbfgs",
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        class_weight: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        refit: bool = True,
+        intercept_scaling: float = 1.0,
+        random_state: Any = None,
+        use_legacy_attributes: bool | None = None,
+    ) -> None:
+        self.Cs, self.l1_ratios, self.penalty = Cs, l1_ratios, penalty
+        self.cv, self.scoring, self.refit, self.verbose = cv, scoring, refit, verbose
+        self.fit_intercept, self.class_weight = fit_intercept, class_weight
+        self.tol, self.max_iter, self.use_legacy_attributes = tol, max_iter, use_legacy_attributes
+        self.solver, self.dual, self.intercept_scaling = solver, dual, intercept_scaling
+        self.random_state, self.n_jobs = random_state, n_jobs
+
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(self.Cs, numbers.Integral):
+            Cs = np.logspace(-4, 4, check_scalar(self.Cs, "Cs", numbers.Integral, min_val=1))
+        else:
+            Cs = base.numbers_of(self.Cs, "Cs", bounds="right")
+        if self.penalty is None:
+            raise ValueError("penalty=None leaves nothing to search; use LogisticRegression.")
+        if (ratio := self._fixed_ratio(self.l1_ratios)) is not None:
+            return Cs, np.array([ratio])
+        return Cs, base.numbers_of(self.l1_ratios, "l1_ratios", 1, "both")
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """`groups` goes to the splitter `cv`."""
+        (Cs, ratios), scorer = self._grid(), get_scorer(self.scoring or "accuracy")
+        X, labels, plain, weights = self._validated(X, y, sample_weight)
+        y = self.classes_[labels]
+        folds = list(check_cv(self.cv, y, classifier=True).split(X, y, groups))
+        with base.in_float64():
+            design = Design(X, weights, self.fit_intercept, Cs.max() < np.inf)
+
+            def problem(rows: Any, ratio: Any, C: Any) -> Function:
+                loss = self._loss(design, labels, rows)
+                return base.penalised(loss, 1 / (C * rows.sum()), ratio, kind=ratios)
+
+            rows = design.per_row(base.fold_weights(folds, weights))
+            sols = self._sweep(problem, {"rows": rows, "ratio": ratios, "C": Cs})
+            coefs, intercepts = self._model(design, sols.x)
+
+            scores, trial = np.empty(sols.shape), LogisticRegression()
+            trial.classes_, trial.n_features_in_ = self.classes_, X.shape[1]
+            for k, (_, test) in enumerate(folds):
+                held = X[test], y[test]
+                extra = {} if sample_weight is None else {"sample_weight": plain[test]}
+                for lane in np.ndindex(sols.shape[1:]):
+                    model = copy.copy(trial)
+                    model.coef_, model.intercept_ = coefs[k][lane], intercepts[k][lane]
+                    scores[k][lane] = scorer(model, *held, **extra)
+
+            # Of equal scores the first C wins, and then the first ratio.
+            judged = np.broadcast_to(scores.sum(axis=0), scores.shape) if self.refit else scores
+            best = (
+                np.nan_to_num(judged, nan=-np.inf).swapaxes(1, 2).reshape(len(folds), -1).argmax(1)
+            )
+            at_C, at_ratio = np.unravel_index(best, (len(Cs), len(ratios)))
+            chosen = np.arange(len(folds)), at_ratio, at_C
+            coef, intercept = coefs[chosen].mean(axis=0), intercepts[chosen].mean(axis=0)
+            C, ratio = Cs[at_C].mean(), ratios[at_ratio].mean()
+            if self.refit:
+                C, ratio, start = Cs[at_C[0]], ratios[at_ratio[0]], (coef, intercept)
+                coef, intercept, _ = self._fit_one(design, labels, weights, C, ratio, start)
+
+        self.coef_, self.intercept_ = coef.astype(X.dtype), intercept.astype(X.dtype)
+        paths = (
+            np.concatenate([coefs, intercepts[..., None]], axis=-1) if design.intercept else coefs
+        )
+        self.Cs_, self.l1_ratios_ = Cs, np.array([None]) if self.l1_ratios is None else ratios
+        found: Any = float(C), float(ratio), scores, paths, base.iterations(sols)
+        found = self._in_legacy_shapes(*found) if self._legacy() else found
+        self.C_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = found
+        return self
+
+    def _legacy(self) -> bool:
+        if self.use_legacy_attributes not in (None, "warn"):
+            return bool(self.use_legacy_attributes)
+        return bool(
+            sklearn.linear_model.LogisticRegressionCV().get_params().get("use_legacy_attributes")
+        )
+
+    def _in_legacy_shapes(
+        self, C: float, ratio: float, scores: Any, paths: Any, counts: Any
+    ) -> Any:
+        """An entry for each class, with the Cs before the ratios; without `l1_ratios`, no such axis."""
+        classes = self.classes_ if self._several else self.classes_[1:]
+        scores, paths, counts = (
+            u[:, 0] if self.l1_ratios is None else u.swapaxes(1, 2) for u in (scores, paths, counts)
+        )
+        return (
+            np.full(len(classes), C),
+            np.full(len(classes), None if self.l1_ratios is None else ratio),
+            dict.fromkeys(classes, scores),
+            dict(zip(classes, np.moveaxis(paths, -2, 0), strict=True)),
+            counts[None],
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """By `scoring`."""
+        extra = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return get_scorer(self.scoring or "accuracy")(self, X, y, **extra)
