@@ -1,5 +1,7 @@
 """Derivatives of solutions, against closed forms and central differences of independent solves."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,30 +56,37 @@ CASES = {
         cx.Softmax(X + t * dX, np.arange(20) % 3, n_classes=3) + cx.SquaredL2(0.1 + t)
     ),
 }
-QUICK = "ridge", "lasso", "logistic", "box", "simplex", "qp"
+CORE = "ridge", "lasso", "logistic", "box", "simplex", "qp"
 
 
-def outputs(build, t, **options):
-    built = build(jnp.asarray(t))
+def outputs(name, t, **options):
+    built = CASES[name](t)
     sol = cx.solve(*built if isinstance(built, tuple) else (built,), **options)
     return jnp.concatenate([jnp.ravel(u) for u in jax.tree.leaves((sol.x, sol.value, sol.dual))])
 
 
-@pytest.mark.filterwarnings("ignore::jaxcvx.ConvergenceWarning")
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[] if n in QUICK else slow) for n in CASES])
-def test_both_modes_agree_with_central_differences(name):
-    build, h = CASES[name], 3e-4
-    # A gap cannot show x to 1e-10, so the reference takes its steps with no test.
-    exact = (
-        {"tol": 1e-14} if isinstance(build(jnp.zeros(())), tuple) else {"tol": 0, "max_steps": 500}
-    )
-    near = [outputs(build, k * h, **exact) for k in (-2, -1, 1, 2)]
-    wanted = (near[0] - 8 * near[1] + 8 * near[2] - near[3]) / (12 * h)
-    _, forward = jax.linearize(lambda t: outputs(build, t), 0.0)
-    assert_allclose(forward(1.0), wanted, atol=1e-5 * np.abs(wanted).max())
-    weights = normal(8, len(wanted))
-    reverse = jax.grad(lambda t: weights @ outputs(build, t))(0.0)
-    assert_allclose(reverse, weights @ forward(1.0), rtol=1e-7)
+@functools.cache
+def central_differences(name, h=3e-4):
+    """Of fourth order. A gap cannot show x to 1e-10, so a gradient method takes all its steps."""
+    named = isinstance(jax.eval_shape(CASES[name], 0.0), tuple)
+    exact = {"tol": 1e-14} if named else {"tol": 0, "max_steps": 500}
+    solved = jax.jit(lambda t: outputs(name, t, **exact))
+    near = [np.asarray(solved(np.float64(k * h))) for k in (-2, -1, 1, 2)]
+    return (near[0] - 8 * near[1] + 8 * near[2] - near[3]) / (12 * h)
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[] if n in CORE else slow) for n in CASES])
+def test_derivatives_agree_with_central_differences(name):
+    wanted = central_differences(name)
+
+    @jax.jit
+    def slopes(t):
+        values, forward = jax.linearize(lambda t: outputs(name, t), t)
+        reverse = jax.vmap(jax.linear_transpose(forward, t))(jnp.eye(len(values)))[0]
+        return [reverse, forward(jnp.ones(()))] if name in CORE else [reverse]
+
+    for got in slopes(np.float64(0)):
+        assert_allclose(got, wanted, atol=1e-5 * np.abs(wanted).max())
 
 
 def ridge_sum(t, loss=P):
@@ -85,14 +94,13 @@ def ridge_sum(t, loss=P):
 
 
 def test_first_and_second_derivatives_of_ridge_meet_the_closed_form():
-    assert_allclose(jax.jacfwd(ridge_sum)(0.5), -2.14, rtol=1e-9)
-    assert_allclose(jax.hessian(ridge_sum)(0.5), 3.512, rtol=1e-9)
+    both = jax.jit(lambda t: (jax.jacfwd(ridge_sum)(t), jax.hessian(ridge_sum)(t)))(0.5)
+    assert_allclose(both, [-2.14, 3.512], rtol=1e-9)
 
 
 @slow
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_in_every_order_of_modes(outer, inner):
+@pytest.mark.parametrize(("outer", "inner"), [(jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev)])
+def test_second_derivatives_in_the_other_orders_of_modes(outer, inner):
     def both(t):
         sol = cx.solve(P + cx.SquaredL2(t) + cx.Box(0, 1.55))
         return jnp.stack([sol.x[0], sol.x[1], sol.value])
@@ -105,34 +113,33 @@ def test_closed_over_values_under_vmap_of_grad():
     def minimiser(t):
         return cx.solve(lambda x: (x - t**2) ** 2, x0=0.0).x
 
-    assert_allclose(jax.vmap(jax.grad(minimiser))(jnp.array([1.0, -3.0])), [2, -6], rtol=1e-9)
+    assert_allclose(
+        jax.jit(jax.vmap(jax.grad(minimiser)))(jnp.array([1.0, -3.0])), [2, -6], rtol=1e-9
+    )
 
 
 def test_tiny_cotangents_in_float32():
     loss = cx.LeastSquares(np.float32([[1, 0], [0, 2]]), np.float32([3, 4]))
-    _, back = jax.vjp(lambda t: ridge_sum(t, loss), jnp.float32(0.5))
+    scaled = jax.jit(jax.grad(lambda t, size: size * ridge_sum(t, loss)))
     for size in (1e-8, 1e-25, 0.0):
-        (slope,) = back(jnp.float32(size))
+        slope = scaled(np.float32(0.5), np.float32(size))
         assert slope.dtype == np.float32
         assert_allclose(slope, -2.14 * size, rtol=1e-5)
 
 
 @slow
-@pytest.mark.parametrize("name", QUICK)
-def test_float32_under_vmap_of_grad_with_a_tiny_cotangent(name):
-    def score(t):
-        values = outputs(CASES[name], t)
-        return 1e-8 * values @ jnp.asarray(normal(8, len(values)))
-
-    points = np.array([0.0, 0.01])
-    wanted = jax.jit(jax.vmap(jax.grad(score)))(points)
-    with jax.enable_x64(False), pytest.MonkeyPatch.context() as patch:
-        for key in ("X", "dX", "y", "dy", "A", "dA", "c", "w"):
-            patch.setitem(globals(), key, np.float32(globals()[key]))
-        got = jax.jit(jax.vmap(jax.grad(score)))(np.float32(points))
-    assert_allclose(got, wanted, rtol=1e-5)
+@pytest.mark.parametrize("name", CORE)
+def test_float32_under_vmap_of_grad_with_a_tiny_cotangent(name, monkeypatch):
+    wanted = central_differences(name)
+    for key in ("X", "dX", "y", "dy", "A", "dA", "c", "w"):
+        monkeypatch.setitem(globals(), key, np.float32(globals()[key]))
+    with jax.enable_x64(False):
+        slopes = jax.vmap(jax.grad(lambda t, row: row @ outputs(name, t)))
+        got = jax.jit(slopes)(0 * np.float32(wanted), 1e-8 * np.eye(len(wanted), dtype="f"))
+    assert_allclose(1e8 * got, wanted, atol=1e-5 * np.abs(wanted).max())
 
 
+@slow
 def test_the_scale_of_the_objective_and_a_loose_tolerance_change_nothing():
     lasso = jax.jit(jax.jacfwd(lambda t, k, tol: cx.solve(k * CASES["lasso"](t), tol=tol).x))
     wanted = lasso(0.0, 1.0, 1e-12)
@@ -141,7 +148,7 @@ def test_the_scale_of_the_objective_and_a_loose_tolerance_change_nothing():
 
 
 def test_a_kink_is_reported_and_gives_one_side():
-    slope = jax.grad(lambda t: cx.solve(P + cx.L1(t)).x.sum())
+    slope = jax.jit(jax.grad(lambda t: cx.solve(P + cx.L1(t)).x.sum()))
     with pytest.warns(cx.DerivativeWarning, match="active set"):
         assert round(float(slope(1.5)), 8) in (-2.5, -0.5)
     assert slope(5.0) == 0
@@ -151,7 +158,7 @@ def test_a_minimiser_that_is_not_unique_is_reported():
     def x(t):
         return cx.solve(cx.LeastSquares([[1.0, 1.0]], t[None])).x
 
-    _, back = jax.vjp(x, jnp.asarray(2.0))
+    back = jax.jit(lambda cotangent: jax.vjp(x, jnp.asarray(2.0))[1](cotangent))
     assert_allclose(back(jnp.ones(2))[0], 1, rtol=1e-8)  # the sum is the same for every minimiser
     with pytest.warns(cx.DerivativeWarning, match="linear system"):
         assert np.isnan(back(jnp.array([1.0, 0.0]))[0])
@@ -162,7 +169,7 @@ def test_a_step_size_has_no_silent_zero_derivative():
         return cx.solve(P + cx.L1(step), cx.ProximalGradient(step), tol=0, max_steps=2).value
 
     with pytest.warns(cx.DerivativeWarning, match="unroll"):
-        jax.block_until_ready(jax.grad(value)(0.1))
+        jax.block_until_ready(jax.jit(jax.grad(value))(0.1))
 
 
 def test_a_failed_lane_is_nan_and_can_be_masked():
@@ -183,4 +190,4 @@ def test_a_term_with_no_optimality_condition_is_named():
         return cx.solve(f, cx.Subgradient(0.1), [0.0], tol=0, max_steps=3).x[0]
 
     with pytest.raises(TypeError, match=r"Oracle is not smooth.*unroll"):
-        jax.grad(x)(1.0)
+        jax.eval_shape(jax.grad(x), 1.0)

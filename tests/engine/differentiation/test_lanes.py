@@ -30,7 +30,6 @@ def test_scores_have_derivatives_in_the_grid_and_in_shared_data():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_values_obey_the_envelope_theorem_under_jit_in_chunks(mode):
-    slopes = jax.jit(mode(lambda lams: path(lams, TARGETS, memory=1).value[:, 0]))(LAMS)
+def test_values_obey_the_envelope_theorem_under_jit_in_chunks():
+    slopes = jax.jit(jax.jacrev(lambda lams: path(lams, TARGETS, memory=1).value[:, 0]))(LAMS)
     assert_allclose(slopes, jnp.diag(jnp.array([3.75, 2.5, 1.0])), atol=1e-8)

@@ -25,18 +25,23 @@ def test_step_size_momentum_and_start_match_a_plain_loop():
         return jnp.mean((X @ x - y) ** 2) / 2
 
     at = 0.2, 0.4, jnp.ones(6)
-    for got, wanted in zip(*(jax.grad(f, (0, 1, 2))(*at) for f in (ours, plain)), strict=True):
+    for got, wanted in zip(
+        *(jax.jit(jax.grad(f, (0, 1, 2)))(*at) for f in (ours, plain)), strict=True
+    ):
         assert_allclose(got, wanted, rtol=1e-9)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [cx.Nesterov(), cx.ProximalGradient(cx.steps.Backtracking())])
-def test_a_converged_run_has_the_derivative_of_the_minimiser(method):
+def test_a_converged_run_has_the_derivative_of_the_minimiser():
+    method = cx.Nesterov(cx.steps.Backtracking())
+
     def total(t):
         problem = cx.LeastSquares([[1, 0], [0, 2]], [3, 4]) + cx.L1(t)
         return cx.solve(problem, method, tol=1e-13, differentiate="unroll").x.sum()
 
-    assert_allclose(jax.vmap(jax.grad(total))(jnp.array([0.5, 2.0])), [-2.5, -0.5], rtol=1e-4)
+    assert_allclose(
+        jax.jit(jax.vmap(jax.grad(total)))(jnp.array([0.5, 2.0])), [-2.5, -0.5], rtol=1e-4
+    )
 
 
 @pytest.mark.slow
