@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow lint bench docs notebooks
 
 run: .venv/.core
 	$(BIN)/jaxcvx sweep
@@ -21,6 +21,12 @@ lint: .venv/.with-lint
 # The two variables hold NumPy to an old BLAS kernel on some machines, which would slow the peers.
 bench: .venv/.with-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
+
+docs: .venv/.with-docs
+	$(BIN)/pdoc --docformat google --no-show-source -o build/docs jaxcvx jaxcvx.sklearn jaxcvx.cvxpy
+
+notebooks: .venv/.with-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -4,6 +4,7 @@ from jaxcvx import functions, io, methods, plot, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
+from jaxcvx.duality.split import split
 from jaxcvx.engine.explain import explain
 from jaxcvx.engine.rates import Comparison, compare
 from jaxcvx.engine.solve import solve
@@ -45,6 +46,7 @@ __all__ = [
     "save",
     "shard_rows",
     "solve",
+    "split",
     "steps",
     "stream",
     "sweep",

@@ -74,6 +74,19 @@ def smooth_plus_prox(problem: Function, method: str) -> Parts:
     return Parts(sum_of(rest), g, whole.constant)
 
 
+def split(problem: Function) -> Parts:
+    """`(f, g, constant)`: the smooth terms, and the others as one function with a prox.
+
+    It is the split of the gradient methods, for use in your own. It raises a `TypeError` that names
+    any term that fits neither part.
+
+    >>> f, g, _ = cx.split(cx.LeastSquares([[1.0]], [3.0]) + cx.L1(1.0))
+    >>> f.name, g.prox([3.0], 0.5).tolist()
+    ('LeastSquares', [2.5])
+    """
+    return smooth_plus_prox(problem, "This method")
+
+
 def cost_plus_set(problem: Function, method: str) -> Parts:
     """For subgradient methods: g is the merged sets, and f is everything else."""
     whole = as_sum(problem)

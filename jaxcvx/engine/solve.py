@@ -62,7 +62,9 @@ def solve(
         solution = differentiation.unrolled(call, limits.replace(length=length))
         warn_unless_converged(differentiation.detached(solution), limits)
         return solution
-    solution = _solve(*differentiation.detached((call, limits)), progress, checkpoint)
+    solution = _solve(
+        differentiation.detached(call), differentiation.detached(limits), progress, checkpoint
+    )
     warn_unless_converged(solution, limits)
     return differentiation.attach(call, solution)
 

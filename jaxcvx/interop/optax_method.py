@@ -105,7 +105,8 @@ class Optax(Method):
         return cost_plus_set(problem, self.name)
 
     def hoisted(self, x: Tree) -> Method:
-        if (code := self._code) is None or self._init is not None:
+        code: Any = self._code
+        if self._init is not None:
             return self
         init, searches = Closure.of(code.init, x), []
 
@@ -130,7 +131,8 @@ class Optax(Method):
     def init(self, problem: Function, x0: Tree) -> OptaxState:
         parts = self.parts(problem)
         x, init = parts.feasible(x0), self._init or self._code.init  # type: ignore[union-attr]
-        return OptaxState(x, *parts.f.value_and_subgradient(x), jnp.int32(1), init(x))
+        value, gradient = parts.f.value_and_subgradient(x)
+        return OptaxState(x, value, gradient, jnp.int32(1), init(x))
 
     def step(self, problem: Function, state: OptaxState) -> OptaxState:
         f, C, _ = self.parts(problem)
@@ -140,8 +142,8 @@ class Optax(Method):
         else:
             x, memory = self._code.update(lambda u: f(u), *arguments)  # type: ignore[union-attr]
         x = C.project(x)
-        evaluations = state.evaluations + 1 + _trials(memory)
-        return OptaxState(x, *f.value_and_subgradient(x), evaluations, memory)
+        value, gradient = f.value_and_subgradient(x)
+        return OptaxState(x, value, gradient, state.evaluations + 1 + _trials(memory), memory)
 
 
 def _trials(memory: Any) -> Any:

@@ -136,7 +136,7 @@ class _Bridge:
             changes |= {
                 name: getattr(fresh, name) for name in _OF_THE_POINT if hasattr(inner, name)
             }
-        inner = (inner._replace if isinstance(inner, tuple) else inner.replace)(**changes)
+        inner = (inner._replace if hasattr(inner, "_replace") else inner.replace)(**changes)
         inner = self.method.step(problem, tree.where(state.started, inner, fresh))
         return MethodState(jnp.asarray(True), inner, self._next_point(inner))
 
@@ -156,9 +156,9 @@ class _Bridge:
             )
         state = self._advance(0 if value is None else value, gradient, x, state)
         moves = jax.tree.leaves(tree.sub(state.asked, x))
-        leaves, structure = jax.tree.flatten(params)
+        leaves = jax.tree.leaves(params)
         typed = [move.astype(jnp.asarray(u).dtype) for move, u in zip(moves, leaves, strict=True)]
-        return structure.unflatten(typed), state
+        return jax.tree.unflatten(jax.tree.structure(params), typed), state
 
     def _reads_value(self, gradient: Tree, x: Tree, state: MethodState) -> bool:
         if self._needs_value is None:

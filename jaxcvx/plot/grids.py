@@ -104,7 +104,7 @@ def heatmap(
             span more than three decades get a logarithmic scale by default.
     """
     grid = _axes_of(sols, "heatmap", 2)
-    cells = np.ix_(*(np.argsort(values) for _, values in grid))
+    cells: Any = np.ix_(*(np.argsort(values) for _, values in grid))
     status, colours = np.asarray(sols.status)[cells].T, _field(sols, field)[cells].T
     colours = np.ma.masked_where((status > Status.STALLED) | ~np.isfinite(colours), colours)
     if colours.count() and colours.max() > 1e3 * colours.min() > 0:

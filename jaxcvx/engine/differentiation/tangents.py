@@ -30,6 +30,7 @@ def detached(values: Tree) -> Tree:
 
 def jvp_of_perturbed(fn: Callable[[Tree], Tree], primal: Tree, tangent: Tree) -> tuple[Tree, Tree]:
     """`jax.jvp` that spends nothing on the leaves, such as the data, whose tangent is a known 0."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primal)
     tangents = structure.flatten_up_to(tangent)
     moving = [i for i, u in enumerate(tangents) if not isinstance(u, SymbolicZero)]
