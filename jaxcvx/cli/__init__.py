@@ -17,14 +17,14 @@ from typing import Any, NoReturn
 import jax
 
 from jaxcvx import __version__
-from jaxcvx.cli import cache, solve
+from jaxcvx.cli import cache, solve, sweep
 from jaxcvx.cli.options import add_shared_arguments
 from jaxcvx.cli.output import say
 from jaxcvx.core.solution import ConvergenceWarning
 
 __all__ = ["main"]
 
-COMMANDS: dict[str, Any] = {"solve": solve}
+COMMANDS: dict[str, Any] = {"sweep": sweep, "solve": solve}
 REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 """Exit statuses. The last two are what a shell reports after SIGINT and SIGPIPE."""
 
