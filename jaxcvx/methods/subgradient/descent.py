@@ -18,14 +18,14 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import SplitError
 from jaxcvx.functions.rules.sum import as_sum, sum_of
-from jaxcvx.methods.subgradient.hull import Hull
+from jaxcvx.methods.subgradient.least_norm import Subgradients
 from jaxcvx.methods.subgradient.line import Bracket, Probe, minimise_along, prober
 
 
 class DescentState(Module):
     x: Tree
     here: Probe
-    hull: Hull
+    hull: Subgradients
     step_size: jax.Array
     evaluations: jax.Array
     length: jax.Array
@@ -53,7 +53,7 @@ class _Descent(Method):
 
     def _start(self, problem: Function, x0: Tree) -> DescentState:
         here = prober(self.parts(problem), x0)(tree.flat(x0))
-        hull = Hull.of(here.gradient, here.error, min(self.memory, 2 * len(here.x) + 3))
+        hull = Subgradients.of(here, min(self.memory, 2 * len(here.x) + 3))
         zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
         length = _unit_length(here, slope)
         return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, slope, None)
@@ -82,7 +82,7 @@ class _Descent(Method):
         bound = None
         if (modulus := f.strong_convexity) is not None:
             # The ε-subgradient inequality at x + t·(u − x), strong convexity, and the best t.
-            error = hull.error + ROUNDING * eps * len(hull.rows) * size
+            error = hull.error + ROUNDING * eps * hull.capacity * size
             steepness = tree.ratio(
                 norm + ROUNDING * eps * hull.spread, (2 * modulus) ** 0.5, jnp.inf
             )
@@ -127,7 +127,7 @@ class SteepestDescent(_Descent):
     def _explored(self, f: Function, state: DescentState) -> DescentState:
         """With the hull of the subdifferential at x, as far as it bears on the least norm."""
         here, probe, eps = state.here, prober(f, state.x), tree.eps(state.x)
-        hull = Hull.of(here.gradient, here.error, len(state.hull.rows))
+        hull = Subgradients.of(here, state.hull.capacity)
         if f.smooth:
             return state.replace(hull=hull)
         # Well above the rounding of x, by which a line search misses a kink.
@@ -139,9 +139,9 @@ class SteepestDescent(_Descent):
             uphill = tree.ratio(hull.point, norm)
             at = probe(here.x - beside * uphill)
             steep = ~(at.gradient @ uphill < norm - eps**0.5 * norm) | ~jnp.isfinite(at.value)
-            wider = hull.with_row(at.gradient, at.error_at(here)).least_norm(~done & ~steep)
+            wider = hull.added(at.gradient, at.error_at(here)).least_norm(wanted=~done & ~steep)
             last = steep | ~(tree.scaled_norm(wider.point) < norm)
-            new = tree.where(last, hull, wider), count + 1, last | (count >= 4 * len(hull.rows))
+            new = tree.where(last, hull, wider), count + 1, last | (count >= 4 * hull.capacity)
             return tree.where(done, old, new)
 
         first = hull, jnp.int32(0), jnp.asarray(False)
@@ -187,20 +187,15 @@ class EpsilonDescent(_Descent):
         line = self._search(prober(self.parts(problem), state.x), state)
         state = self._moved(state, line, line.before.value < old.value - epsilon)
         here = state.here
-
-        errors = hull.errors + (here.value - old.value) - hull.rows @ (here.x - old.x)
-        hull = hull.replace(
-            rows=hull.rows.at[0].set(here.gradient),
-            errors=jnp.maximum(errors, 0).at[0].set(here.error),
-        )
-        hull = hull.with_row(*_across(line, w, here, epsilon))
+        found = _across(line, w, here, epsilon)
 
         # No move as long as any so far gains ε along w, or w is too short to point anywhere.
-        least = tree.eps(w) ** 0.5 * state.hull.spread
+        least = tree.eps(w) ** 0.5 * hull.spread
         exhausted = tree.scaled_norm(w) <= jnp.maximum(tree.ratio(epsilon, state.extent), least)
         noise = tree.eps(w) * (abs(here.value) + tree.abs_dot(here.gradient, here.x))
         epsilon = jnp.maximum(jnp.where(exhausted, self.shrink * epsilon, epsilon), noise)
-        hull = hull.within(epsilon + here.error + 8 * noise).least_norm()
+        most = epsilon + here.error + 8 * noise
+        hull = hull.carried(old, here, most).added(*found).least_norm(most)
         return state.replace(hull=hull, epsilon=epsilon)
 
 

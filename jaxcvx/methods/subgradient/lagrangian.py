@@ -18,11 +18,15 @@ from jaxcvx.methods.subgradient.cuts import Cut
 
 
 class Relaxed(NamedTuple):
-    """The negated dual's value and subgradient, and the minimiser that they come from."""
+    """The negated dual's value and subgradient, and the minimiser that they come from.
+
+    `size` is that of the numbers summed in the value.
+    """
 
     value: jax.Array
     slope: Tree
     point: Tree
+    size: jax.Array
 
 
 class LagrangianDual(Function):
@@ -88,7 +92,8 @@ class LagrangianDual(Function):
         multipliers = as_point(multipliers)
         point = self.primal(multipliers)
         cut = self.cut(point, multipliers)
-        return Relaxed(cut.offset + tree.dot(cut.slope, multipliers), cut.slope, point)
+        value = cut.offset + tree.dot(cut.slope, multipliers)
+        return Relaxed(value, cut.slope, point, cut.size + tree.abs_dot(cut.slope, multipliers))
 
     def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
         return self.relaxed(x)[:2]

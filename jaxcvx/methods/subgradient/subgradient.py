@@ -14,6 +14,8 @@ from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.oracle import linearise
+from jaxcvx.functions.rules.sum import Zero, sum_of
+from jaxcvx.functions.sets.set import SLACK
 from jaxcvx.methods.subgradient import constraints
 from jaxcvx.methods.subgradient.constraints import Breach, Constrained
 from jaxcvx.methods.subgradient.cuts import Cut, Mean, Proof
@@ -152,7 +154,12 @@ class Subgradient(Method):
             x = tree.where(state.average.weight > 0, state.average.value, x)
         if state.recovery is not None:
             bound, dual = jnp.fmax(bound, state.recovery.bound), state.recovery.point
-        return Report(x=x, lower_bound=bound, dual=dual, status=status)
+        violation = None
+        if parts.constraints and not isinstance(parts.f, Zero):
+            # Switching visits feasible points, so one that is only within `tol` never stands in.
+            violation = sum_of([parts.C, *parts.constraints]).violation(x)[1]
+            violation = jnp.where(violation > SLACK * tree.eps(x), 1 + violation, violation)
+        return Report(x=x, lower_bound=bound, dual=dual, status=status, violation=violation)
 
     def _recovers(self, f: Function) -> bool:
         term = dual_term(f)
