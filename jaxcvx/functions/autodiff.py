@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Batch, Function
-from jaxcvx.core.module import Module, complaint, static
+from jaxcvx.core.module import Module, complaint, require, static
 from jaxcvx.core.tree import Scalar, Tree
 
 
@@ -116,6 +116,10 @@ class FiniteSum(UserFunction):
         smoothness: Scalar | None = None,
         strong_convexity: Scalar | None = None,
     ) -> None:
+        for leaf in jax.tree.leaves(data, is_leaf=arrays.is_array_like):
+            values = arrays.numeric(leaf, "data")
+            if arrays.is_float(values):
+                require(arrays.all_finite, values, message="data contains NaN or infinity.")
         super().__init__(fn, (data,), convex, smooth, smoothness, strong_convexity)
         lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(self.args)}
         if len(lengths) != 1 or lengths & {(), (0,)}:

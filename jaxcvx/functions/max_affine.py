@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number
@@ -46,11 +48,19 @@ class MaxAffine(_Pieces):
     def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
         self.check_point(x)
         pieces = self.A.matvec(x) + self.b
-        value = jnp.max(pieces)
-        # Two plain reductions are much faster over a batch than one argmax.
-        index = jnp.arange(len(pieces), dtype=jnp.int32)
-        first = jnp.min(jnp.where(pieces == value, index, len(pieces) - 1))
-        return value, self.A.row(first, x.dtype)
+        index = _a_largest(lax.stop_gradient(pieces))
+        return pieces.at[index].get(mode="clip"), self.A.row(index, x.dtype)
+
+
+def _a_largest(values: jax.Array) -> jax.Array:
+    """The index of any largest entry. `argmax` also orders ties and NaN, which is slower."""
+
+    def larger(one: Any, other: Any) -> Any:
+        wins = other[0] > one[0]
+        return lax.select(wins, other[0], one[0]), lax.select(wins, other[1], one[1])
+
+    entries = values, jnp.arange(len(values), dtype=jnp.int32)
+    return lax.reduce(entries, (np.array(-np.inf, values.dtype), np.int32(0)), larger, (0,))[1]
 
 
 class SmoothMaxAffine(_Pieces):
@@ -84,6 +94,6 @@ class SmoothMaxAffine(_Pieces):
     def _value_and_shares(self, x: Tree) -> tuple[jax.Array, jax.Array]:
         self.check_point(x)
         pieces = self.A.matvec(x) + self.b
-        top = jax.lax.stop_gradient(jnp.max(pieces))
+        top = lax.stop_gradient(jnp.max(pieces))
         odds = jnp.exp((pieces - top) / self.smoothing)
         return top + self.smoothing * jnp.log(jnp.sum(odds)), odds / jnp.sum(odds)

@@ -43,6 +43,8 @@ class Linear(Function):
 
     def __init__(self, c: Any) -> None:
         self.c = jax.tree.map(lambda u: arrays.as_array(u, "c"), c, is_leaf=arrays.is_array_like)
+        if not jax.tree.leaves(self.c):
+            raise TypeError(complaint("c holds no array."))
         self.dtype = arrays.declared_dtype(*jax.tree.leaves(c))
 
     @property
@@ -62,6 +64,7 @@ class Linear(Function):
             raise ValueError(f"Linear needs x of shape {wanted}, got {got}.")
 
     def __call__(self, x: Tree) -> jax.Array:
+        self.check_point(x)
         return tree.dot(self.c, x)
 
     def subgradient(self, x: Tree) -> Tree:

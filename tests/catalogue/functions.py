@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 import jaxcvx as cx
 from tests.catalogue import SIZE, FunctionCase, normal
@@ -18,6 +19,15 @@ def shrunk(v):
 
 def one_norm(x, t):
     return t * jnp.sum(abs(x)), t * jnp.sign(x)
+
+
+def same(x):
+    return x
+
+
+def corner(t, prices):
+    """The least of ⟨t·X[0] + prices, x⟩ over the unit cube is here."""
+    return prices < -jnp.asarray(t * X[0], prices.dtype)
 
 
 FUNCTIONS = [
@@ -72,4 +82,7 @@ FUNCTIONS = [
     FunctionCase("Maximum", lambda t: cx.Maximum(cx.L1(), cx.SquaredL2(t), cx.Linear(X[0]) + 1)),
     FunctionCase("Separable", lambda t: cx.Separable(cx.L1(t))),
     FunctionCase("Oracle", lambda t: cx.Oracle(one_norm, t)),
+    FunctionCase(
+        "LagrangianDual", lambda t: cx.LagrangianDual(cx.Linear(t * X[0]), same, Partial(corner, t))
+    ),
 ]

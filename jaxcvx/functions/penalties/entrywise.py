@@ -16,12 +16,23 @@ from jaxcvx.functions.rules.ridge import WithRidge
 from jaxcvx.functions.sets.set import SLACK, indicator
 
 
-def as_weight(weight: Any) -> jax.Array:
+def as_weight(weight: Any, name: str = "weight") -> jax.Array:
     """A penalty's weight, checked."""
-    array = arrays.as_array(weight, "weight", dtype=arrays.default_dtype())
+    array = arrays.as_array(weight, name, dtype=arrays.default_dtype())
     got = f", got {weight}" if not array.ndim and not arrays.is_traced(array) else ""
-    require(lambda w: w >= 0, array, message=f"weight must be non-negative{got}.")
+    require(lambda w: w >= 0, array, message=f"{name} must be non-negative{got}.")
     return array
+
+
+def check_broadcast(name: str, argument: str, extent: tuple[int, ...], x: Tree) -> None:
+    """Raise unless an array of shape `extent` gives one number for each entry of x."""
+    shape = getattr(x, "shape", (tree.size(x),))
+    pairs = zip(extent[::-1], shape[::-1], strict=False)
+    if len(extent) > len(shape) or any(m not in (1, n) for m, n in pairs):
+        raise ValueError(
+            f"{name}: {argument} has shape {list(extent)}, but x has shape {list(shape)}; give one "
+            "number, or one for each entry."
+        )
 
 
 def rows_of(part: Any, index: jax.Array, shape: tuple[int, ...]) -> Any:
@@ -82,13 +93,10 @@ class Entrywise(Function):
         return jnp.zeros(self._extent, dtype) if self._extent else None
 
     def check_point(self, x: Tree) -> None:
-        extent, shape = self._extent, getattr(x, "shape", (tree.size(x),))
-        pairs = zip(extent[::-1], shape[::-1], strict=False)
-        if len(extent) > len(shape) or any(m not in (1, n) for m, n in pairs):
-            raise ValueError(
-                f"{self.name} was given arrays of shape {list(extent)}, but x has shape "
-                f"{list(shape)}; give one number, or one for each entry."
-            )
+        names = "weight", "weight", "lower", "upper"
+        for argument, part in zip(names, (self.l1, self.l2, self.lower, self.upper), strict=True):
+            if part is not None:
+                check_broadcast(self.name, argument, part.shape, x)
 
     def _entries(self, x: Tree) -> tuple[Any, Callable[[jax.Array], Tree], Entrywise]:
         """x as one array, the way back, and the parts in the shape of that array."""

@@ -16,7 +16,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.module import complaint, static
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.penalties.entrywise import Entrywise, as_weight, rows_of
+from jaxcvx.functions.penalties.entrywise import Entrywise, as_weight, check_broadcast, rows_of
 from jaxcvx.functions.penalties.norm import Norm, mask_like, per_weight, shrink, times
 
 
@@ -45,7 +45,7 @@ class Grouped(Norm):
                 "for each entry, or for each row."
             )
         if self.l1 is not None:
-            Entrywise(l1=self.l1).check_point(x)
+            check_broadcast(self.name, "l1", self.l1.shape, x)
 
     def _rows(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         """x as a matrix with one row for each label, and the way back."""
@@ -183,4 +183,4 @@ class SparseGroupL1(Grouped):
     """
 
     def __init__(self, weight: Any = 1.0, groups: Any = None, *, l1: Any = 1.0) -> None:
-        super().__init__(*_read_groups(weight, groups), as_weight(l1))
+        super().__init__(*_read_groups(weight, groups), as_weight(l1, "l1"))

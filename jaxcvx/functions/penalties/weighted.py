@@ -11,19 +11,8 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.penalties.entrywise import as_weight
+from jaxcvx.functions.penalties.entrywise import as_weight, check_broadcast
 from jaxcvx.functions.penalties.norm import times
-
-
-def check_broadcast(name: str, argument: str, extent: tuple[int, ...], x: Tree) -> None:
-    """Raise unless an array of shape `extent` gives one number for each entry of x."""
-    shape = getattr(x, "shape", (tree.size(x),))
-    pairs = zip(extent[::-1], shape[::-1], strict=False)
-    if len(extent) > len(shape) or any(m not in (1, n) for m, n in pairs):
-        raise ValueError(
-            f"{name}: {argument} has shape {list(extent)}, but x has shape {list(shape)}; give one "
-            "number, or one for each entry."
-        )
 
 
 def spread(part: Any, x: Tree) -> jax.Array:

@@ -11,7 +11,8 @@ from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Evaluation, Function, Minorant
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import as_function
-from jaxcvx.functions.penalties.weighted import check_broadcast, spread
+from jaxcvx.functions.penalties.entrywise import check_broadcast
+from jaxcvx.functions.penalties.weighted import spread
 from jaxcvx.functions.rules.wrapper import Wrapper, inherited
 from jaxcvx.functions.sets.set import indicator
 

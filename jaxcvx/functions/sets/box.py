@@ -33,9 +33,7 @@ class Box(Entrywise):
             *arrays.cast((lower, upper), arrays.default_dtype()),
             message="lower exceeds upper, so the set is empty.",
         )
-        finite = arrays.is_traced((lower, upper)) or all(
-            np.isfinite(b).all() for b in (lower, upper)
-        )
+        finite = all(arrays.is_traced(b) or np.isfinite(b).all() for b in (lower, upper))
         super().__init__(lower=lower, upper=upper, bounded=finite)
 
 

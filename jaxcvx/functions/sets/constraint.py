@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
-from jaxcvx.core.module import Module, complaint, modules
+from jaxcvx.core.module import Module, complaint, modules, require
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.sets.set import Set
 from jaxcvx.linear.krylov import arbitrary_vector
@@ -80,6 +80,11 @@ class _OfFunction(Constraint):
         known = isinstance(h, Function)
         if known and h.is_set:
             raise TypeError(complaint(f"h is the set {h.name}; add it to the problem as it is."))
+        with jax.ensure_compile_time_eval():
+            floor = h.floor if known and h.convex else None
+        if floor is not None:
+            message = "h is positive everywhere, so the set is empty."
+            require(lambda least: least <= 0, floor, message=message)
         self.h = h if known else _Code(jax.tree_util.Partial(h))
         self.convex, self.affine = bool(convex), bool(affine)
         self.differentiable = bool(getattr(self.h, "smooth", True) if smooth is None else smooth)

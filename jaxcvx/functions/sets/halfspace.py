@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import jax
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
-from jaxcvx.core.module import require
+from jaxcvx.core.module import complaint, require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.section import Section, is_box
@@ -19,9 +21,11 @@ from jaxcvx.functions.sets.set import SLACK
 class _OneRow(Constraint):
     def __init__(self, a: Any, b: Scalar) -> None:
         self.a = jax.tree.map(lambda u: arrays.as_array(u, "a"), a, is_leaf=arrays.is_array_like)
+        if not jax.tree.leaves(self.a):
+            raise TypeError(complaint("a holds no array."))
         self.b = arrays.as_array(b, "b", shape=())
         require(
-            lambda b, *a: sum((u != 0).any() * 1 for u in a) + self._holds_at_zero(b) * 1 > 0,
+            lambda b, *a: reduce(or_, ((u != 0).any() for u in a), self._holds_at_zero(b)),
             self.b,
             *jax.tree.leaves(self.a),
             message="a is zero and b is out of its reach, so the set is empty.",

@@ -7,14 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
-from jaxcvx.core.module import require, static
+from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.penalties.entrywise import Entrywise
-from jaxcvx.functions.penalties.weighted import check_broadcast, spread
+from jaxcvx.functions.penalties.entrywise import Entrywise, check_broadcast
+from jaxcvx.functions.penalties.weighted import spread
 from jaxcvx.functions.sets.box import Box
 from jaxcvx.functions.sets.set import SLACK, Set
 
@@ -35,7 +36,8 @@ class Section(Set):
         return self.bounded if operation in ("lmo", "conjugate") else super().supports(operation)
 
     def zeros(self, dtype: Any) -> Tree | None:
-        return jnp.zeros(self.a.shape, dtype) if self.a.ndim else self.box.zeros(dtype)
+        shape = np.broadcast_shapes(self.a.shape, self.box.lower.shape, self.box.upper.shape)
+        return jnp.zeros(shape, dtype) if shape else None
 
     def check_point(self, x: Tree) -> None:
         self.box.check_point(x)
@@ -167,6 +169,11 @@ class BoxSection(Section):
     def __init__(self, lower: Any, upper: Any, a: Any, b: Scalar) -> None:
         box = Box(lower, upper)
         a, b = arrays.as_array(a, "a"), arrays.as_array(b, "b", shape=())
+        try:
+            np.broadcast_shapes(a.shape, box.lower.shape, box.upper.shape)
+        except ValueError:
+            shapes = f"but lower has {box.lower.shape} and upper has {box.upper.shape}."
+            raise ValueError(complaint(f"a has shape {a.shape}, {shapes}")) from None
         super().__init__(box, a, b)
         with jax.ensure_compile_time_eval():
             empty = arrays.cast((box, a, b), arrays.default_dtype())
