@@ -1,5 +1,7 @@
 """What every function in the catalogue must satisfy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxcvx as cx
 from jaxcvx.core.module import modules
+from jaxcvx.functions.autodiff import UserFunction
 from tests.catalogue import collect, normal
 
 CASES = collect("FUNCTIONS")
@@ -18,7 +21,7 @@ STEP = 0.7
 def points(case, count=12):
     """Random points of several sizes, and the origin, where the kinks are."""
     raw = [normal(seed, *case.shape) * 3.0 ** (seed % 3 - 1) for seed in range(count - 1)]
-    return jnp.stack([case.point(v) for v in [*raw, np.zeros(case.shape)]])
+    return np.stack([case.point(v) for v in [*raw, np.zeros(case.shape)]])
 
 
 def operations(f, x):
@@ -36,6 +39,13 @@ def operations(f, x):
     return out
 
 
+@functools.cache
+def evaluated(name):
+    """All operations at all points, compiled once for the tests that share them."""
+    case = next(case for case in CASES if case.name == name)
+    return jax.device_get(jax.jit(jax.vmap(operations, (None, 0)))(case.make(1.3), points(case)))
+
+
 def inner(a, b):
     return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
 
@@ -49,8 +59,7 @@ def test_every_exported_function_is_listed():
 
 @every_function
 def test_convex_analysis_holds(case):
-    f, x = case.make(1.3), np.asarray(points(case))
-    out = jax.device_get(jax.jit(jax.vmap(operations, (None, 0)))(f, x))
+    f, x, out = case.make(1.3), points(case), evaluated(case.name)
     u, value, g = out["inside"], out["value"], out["subgradient"]
     assert np.isfinite(value).all() and np.isfinite(g).all()
 
@@ -88,41 +97,39 @@ def test_convex_analysis_holds(case):
 
 
 @every_function
-def test_traced_numbers_and_float32_give_the_same(case):
-    x, traces = points(case, 3)[1], []
+def test_new_numbers_trace_nothing_and_float32_stays_float32(case):
+    def signature(f):
+        return jax.tree.structure(f), [jax.typeof(leaf) for leaf in jax.tree.leaves(f)]
 
-    @jax.jit
-    def run(f, x):
-        traces.append(None)
-        return operations(f, x)
-
-    wanted = [run(case.make(t), x) for t in (0.6, 1.3)]
-    assert len(traces) == 1 or "Autodiff" in case.name or "FiniteSum" in case.name
-    swept = jax.jit(jax.vmap(lambda t: operations(case.make(t), x.astype("float32"))))
-    got = swept(jnp.array([0.6, 1.3]))
-    for name in ("inside", "value"):
-        assert got[name].dtype == np.float32
-        assert_allclose(got[name], [out[name] for out in wanted], rtol=2e-3, atol=2e-3)
+    # The code of a user's function is part of the structure until `solve` has traced it.
+    x = points(case, 2)[0].astype("float32")
+    if not isinstance(case.make(1.0), UserFunction):
+        assert signature(case.make(0.6)) == signature(case.make(1.3))
+    out = jax.eval_shape(lambda t: operations(case.make(t), x), np.float64(1.3))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(out)} == {"float32"}
 
 
+@pytest.mark.slow
 @every_function
-def test_no_derivative_is_nan_at_a_kink(case):
-    f, x = case.make(1.3), points(case, 2)
-
-    def probe(x):
+def test_float32_and_traced_numbers_give_the_same_and_no_derivative_is_nan_at_a_kink(case):
+    def probe(t, x):
+        f = case.make(t)
         inside = f.prox(x, STEP) if f.supports("prox") else x
-        return jnp.sum(inside) + jnp.sum(f.subgradient(inside)) + f.cost(inside)
+        total = jnp.sum(inside) + jnp.sum(f.subgradient(inside)) + f.cost(inside)
+        return total, {"inside": inside, "value": f(inside)}
 
-    assert np.isfinite(jax.jit(jax.vmap(jax.grad(probe)))(x)).all()
+    x, wanted = points(case), evaluated(case.name)
+    run = jax.jit(jax.vmap(jax.grad(probe, 1, has_aux=True)))
+    slopes, got = jax.device_get(run(np.full(len(x), 1.3), x.astype("float32")))
+    assert np.isfinite(slopes).all()
+    for name in got:
+        assert_allclose(got[name], wanted[name], rtol=2e-3, atol=2e-3)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if c.pytrees], ids=lambda case: case.name)
 def test_a_pytree_is_the_vector_of_its_entries(case):
-    f, x = case.make(1.3), points(case, 3)[1]
-    run = jax.jit(
-        lambda x: (operations(f, x), operations(f, {"a": x[0], "b": (x[1:3], x[3:][None])}))
-    )
-    flat, split = run(x)
-    for name in flat:
+    x = points(case)[1]
+    split = jax.jit(operations)(case.make(1.3), {"a": x[0], "b": (x[1:3], x[3:][None])})
+    for name, flat in evaluated(case.name).items():
         got = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(split[name])])
-        assert_allclose(got, np.ravel(flat[name]), atol=1e-10)
+        assert_allclose(got, np.ravel(flat[1]), atol=1e-10)
