@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,16 +50,44 @@ def why_no_number(field: str, decimal: str = ".") -> str:
     return f"{quoted(field)} is not a finite number"
 
 
+def plain_numbers(fields: Sequence[str], decimal: str = ".") -> np.ndarray | None:
+    """All at once, if each is a finite number with no digit groups; else None."""
+    joined = "\0".join(fields)
+    if "_" in joined or (decimal == "," and "." in joined):
+        return None
+    return floats(fields if decimal == "." else joined.replace(",", ".").split("\0"))
+
+
+def floats(words: Sequence[str] | Sequence[bytes]) -> np.ndarray | None:
+    """`float` of each; None if one is not a finite number."""
+    try:
+        values = np.fromiter(map(float, words), np.float64, len(words))
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() else None
+
+
 def targets(
     fields: Sequence[str], lines: Sequence[int], path: FilePath, what: str, decimal: str = "."
 ) -> np.ndarray:
     """Numbers, or text labels. Labels that differ only in letter case are one label."""
-    values = {field: number(field, decimal) for field in dict.fromkeys(fields)}
-    numeric = 2 * sum(values[field] is not None for field in fields) > len(fields)
+    if (plain := plain_numbers(fields, decimal)) is not None:
+        return plain
+    counts = Counter(fields)
+    values = {field: number(field, decimal) for field in counts}
+    numbers = sum(counts[field] for field, value in values.items() if value is not None)
+    # A word among numbers is a slip, unless it is plainly one of two classes.
+    two_classes = len(counts) == 2 and min(counts.values()) > 1
+    numeric = numbers == len(fields) or (2 * numbers >= len(fields) and not two_classes)
+    signs = {"+", "-"} <= {field.strip() for field in counts}
     for field, value in values.items():
-        if is_missing(field) or (numeric and value is None):
-            line = lines[fields.index(field)]
-            raise FileError(path, line, f"{what}: {why_no_number(field, decimal)}")
+        if "\n" in field.strip():
+            cause = f"{quoted(field)} runs over several lines; is a quote left open?"
+        elif (is_missing(field) and not (signs and "-" in field)) or (numeric and value is None):
+            cause = why_no_number(field, decimal)
+        else:
+            continue
+        raise FileError(path, lines[fields.index(field)], f"{what}: {cause}")
     if numeric:
         return np.array([values[field] for field in fields], np.float64)
     spelling: dict[str, str] = {}

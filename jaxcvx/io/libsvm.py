@@ -14,6 +14,7 @@ from jaxcvx.io.text import FileError, FilePath, Limits, blocks, numbered_lines, 
 
 _PAIR = re.compile(r"\s\d+:[-+.\d]")
 _SPACED_COLON = re.compile(r" ?: ?")
+_COMMENT, _QUERY = re.compile("#.*"), re.compile(r" qid:\d+(?=\s)")
 
 
 class _Rows(NamedTuple):
@@ -25,10 +26,11 @@ class _Rows(NamedTuple):
 
 
 def looks_like_libsvm(text: str) -> bool:
-    """Whether the first lines that hold a colon hold index:value pairs and no table's delimiters."""
-    lines = [s for s in text[: 2**16].split("\n") if ":" in s and not s.lstrip().startswith("#")]
-    paired = [s for s in lines[:20] if _PAIR.search(s) and not re.search(r";|[\d],\S*[,:]", s)]
-    return 2 * len(paired) >= len(lines[:20]) > 0
+    """Whether, near the top, lines of index:value pairs outnumber lines of delimited numbers."""
+    lines = (_SPACED_COLON.sub(":", s.partition("#")[0]).strip() for s in text[: 2**16].split("\n"))
+    telling = [s for s in lines if re.search(r"\d", s) and re.search(r"[\s,;|]", s)][:20]
+    paired = [s for s in telling if _PAIR.search(s) and not re.search(r";|\d,\S*[,:]", s)]
+    return 2 * len(paired) >= len(telling) > 0
 
 
 def read_libsvm(
@@ -44,6 +46,9 @@ def read_libsvm(
     Indices count from 1, unless one of them is 0 or `zero_based` is true. `n_features` pads X with
     empty columns. Comments after `#` and `qid:` fields are skipped. Text labels stay text.
     """
+    n_features = None if n_features is None else as_count(n_features, "n_features")
+    if zero_based not in (None, True, False):
+        raise ValueError(f"zero_based must be True, False or None, got {zero_based!r}.")
     text = read_text(path, encoding=encoding, limits=limits)
     return parse_libsvm(text, path, n_features, zero_based, limits or Limits())
 
@@ -74,7 +79,7 @@ def parse_libsvm(
             raise FileError(path, line, f"the index {largest:.0f} is past n_features={n_features}")
     elif n_features is None:
         raise FileError(path, int(lines[0]), "no line has an index:value pair")
-    shape = len(labels), width if n_features is None else as_count(n_features, "n_features")
+    shape = len(labels), n_features or width
     X = scipy.sparse.csr_matrix((values, indices, starts), shape)
     if not X.has_canonical_format:
         X.sort_indices()
@@ -87,6 +92,8 @@ def parse_libsvm(
 
 def _at_once(block: str, first: int) -> _Rows | None:
     """A block of plain rows, parsed by array operations; None if anything in it is unusual."""
+    block = _COMMENT.sub("", block) if "#" in block else block
+    block = _QUERY.sub("", block) if "q" in block else block
     raw = b"\n" + block.encode() + b"\n"
     if raw.translate(None, b"0123456789+-.eE: \t\n"):
         return None
@@ -108,7 +115,7 @@ def _at_once(block: str, first: int) -> _Rows | None:
     indices = _integers(chars, starts[is_index], ends[is_index])
     values = _integers(chars, starts[is_value], ends[is_value])
     if values is None:
-        values = _reals(chars, starts[is_value], ends[is_value])
+        values = fields.floats(_without(chars, starts[~is_value], ends[~is_value] + 1).split())
     if indices is None or values is None:
         return None
     spans = zip((starts[heads] - 1).tolist(), (ends[heads] - 1).tolist(), strict=True)
@@ -128,25 +135,23 @@ def _integers(chars: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.nda
     return values
 
 
-def _reals(chars: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
-    change = np.zeros(len(chars) + 1, np.int8)
-    change[starts], change[ends + 1] = 1, -1
-    try:
-        values = np.array(chars[np.cumsum(change[:-1], dtype=np.int8) > 0].tobytes().split(), float)
-    except ValueError:
-        return None
-    return values if np.isfinite(values).all() else None
+def _without(chars: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> bytes:
+    """The text with spaces in the place of these spans."""
+    lengths, blanked = ends - starts, chars.copy()
+    blanked[np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())] = ord(" ")
+    return blanked.tobytes()
 
 
 def _line_by_line(block: str, first: int, path: FilePath) -> _Rows:
     rows, indices, values = [], [], []
+    numeric_labels = first == 1 and _numeric_labels(block)
     for number, line in numbered_lines(block, first):
         words = _SPACED_COLON.sub(":", line.partition("#")[0]).split()
         if not words:
             continue
         pairs = [word for word in words[1:] if not word.casefold().startswith("qid:")]
         titled = first == 1 and not rows and not fields.is_number(words[0])
-        if titled and not _PAIR.search(line) and (len(words) > 1 or _numeric_labels(block)):
+        if titled and not _PAIR.search(line) and (len(words) > 1 or numeric_labels):
             continue
         if ":" in words[0]:
             raise FileError(path, number, f"the row starts with {quoted(words[0])}, not a label")
@@ -169,7 +174,8 @@ def _line_by_line(block: str, first: int, path: FilePath) -> _Rows:
 
 
 def _numeric_labels(block: str) -> bool:
-    paired = (line for _, line in numbered_lines(block) if _PAIR.search(line))
+    lines = (line.partition("#")[0] for _, line in numbered_lines(block))
+    paired = (line for line in lines if _PAIR.search(line))
     return fields.is_number(next(paired, "0").split()[0])
 
 

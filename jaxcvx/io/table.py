@@ -7,7 +7,7 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ from jaxcvx.io.text import FileError, FilePath, Limits, blocks, quoted, read_tex
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 SAMPLE = 200
-"""The rows from which the delimiter, the header and the decimal mark are told."""
+"""The rows from which the width, the header and the target are told."""
 FIELDS_AT_ONCE = 2**16
 TARGET_NAMES = ("target", "label", "y", "class")
+_TRUTH = {"true": 1.0, "false": 0.0}
 
 Record = tuple[int, list[str]]
 """A row's line number and its fields."""
@@ -46,8 +47,9 @@ def read_csv(
 
     `target` is a column's name, in any letter case, or its position from 0. By default it is the
     column called target, label, y or class; else the first, if it has two values and the last has
-    more; else the last. Text labels stay text. The delimiter, the decimal mark and the header are
-    told from the file unless given. Titles, blank rows and an unnamed index column are skipped.
+    more; else the last. Text labels stay text, and a feature True or False is 1 or 0. The delimiter,
+    the decimal mark and the header are told from the file unless given. Titles, blank rows and an
+    unnamed index column are skipped.
     """
     text = read_text(path, encoding=encoding, limits=limits)
     return parse_table(text, path, target, delimiter, decimal, header)[:2]
@@ -63,8 +65,12 @@ def parse_table(
 ) -> Table:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"delimiter must be one character, got {delimiter!r}.")
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(
+            f"delimiter must be one character that can part fields, got {delimiter!r}."
+        )
+    if isinstance(target, bool) or not isinstance(target, str | int | np.integer | None):
+        raise TypeError(f"target must be a column's name or its position, got {target!r}.")
     delimiter = delimiter or max(DELIMITERS, key=lambda d: _fit(text, d, path))
     records = _records(text, delimiter, path)
     titles, sample = _head(list(itertools.islice(records, SAMPLE)), target, header, path)
@@ -74,7 +80,10 @@ def parse_table(
         raise FileError(path, sample[0][0], "a target and at least one feature column are needed")
     column = _target_column(target, names, used, sample, path)
     features = [k for k in used if k != column]
-    decimal = decimal or _decimal_mark(sample, path)
+    if decimal is None:
+        commas = '"' in text if delimiter == "," else "," in text
+        data = (record for record in _records(text, delimiter, path) if record[0] >= sample[0][0])
+        decimal = _decimal_mark(data if commas else sample, path)
 
     parts, labels, lines = [], [], []
     rows = itertools.chain(sample, records)
@@ -92,12 +101,14 @@ def _records(text: str, delimiter: str, path: FilePath) -> Iterator[Record]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for row in reader:
             if any(map(str.strip, row)):
-                yield reader.line_num, row
+                yield line, row
+            line = reader.line_num + 1
     except csv.Error as error:
-        raise FileError(path, reader.line_num, f"{error}; is a quote left open?") from None
+        raise FileError(path, line, f"{error}; is a quote left open?") from None
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -142,7 +153,8 @@ def _head(
         header = _is_header(first, rest[0][1] if rest else None, target, path, line)
     if header and not rest:
         raise FileError(path, line, "there is a header, but no rows of numbers")
-    return ([name.strip() for name in first], rest) if header else (None, records[start:])
+    names = [first[0].removeprefix("# "), *first[1:]]
+    return ([name.strip() for name in names], rest) if header else (None, records[start:])
 
 
 def _is_header(
@@ -150,14 +162,17 @@ def _is_header(
 ) -> bool:
     if second is None:
         return not any(map(fields.is_number, first))
-    if isinstance(target, str) and target.strip().casefold() in map(_folded, first):
+    named = {_folded(target)} if isinstance(target, str) else set(TARGET_NAMES) - {"y"}
+    if named & set(map(_folded, first)):
         return True
     above = [a for a, b in zip(first, second, strict=False) if fields.is_number(b)]
     words = [a for a in above if not fields.is_number(a) and not fields.is_missing(a)]
-    counting = len(above) > 2 and above == [str(k) for k in range(len(above))]
-    if 2 * len(words) > len(above) or not any(map(fields.is_number, first)):
+    numbers = [field.strip() for field in first if fields.is_number(field)]
+    counting = len(numbers) > 2 and numbers == [str(k) for k in range(len(numbers))]
+    if 2 * len(words) > len(above) or not numbers or (counting and words):
         return True
-    if words or (counting and not all(re.fullmatch(r"-?\d+", b.strip()) for b in second)):
+    fractions = any(fields.is_number(b) and re.search("[.,]", b) for b in second)
+    if words or (counting and fractions):
         seen = f"{quoted(words[0])} stands among numbers" if words else "it counts 0, 1, 2, …"
         remedy = "say which with header= or --header"
         raise FileError(path, line, f"this may be a header or data, as {seen}; {remedy}")
@@ -196,14 +211,14 @@ def _target_column(
         count = "several columns are" if found else "no column is"
         raise FileError(path, None, f"{count} called {quoted(target)}; the columns are {listed}")
     if not -len(used) <= target < len(used):
-        raise FileError(path, None, f"target={target}, but there are {len(used)} columns")
+        raise FileError(path, None, f"the target's position is past its {len(used)} columns")
     return used[target]
 
 
-def _decimal_mark(sample: list[Record], path: FilePath) -> str:
+def _decimal_mark(records: Iterable[Record], path: FilePath) -> str:
     """The mark that the first telling field proves. Later fields are held to it."""
     doubtful = None
-    for line, row in sample:
+    for line, row in records:
         for field in row:
             if "," in field or "." in field:
                 point, comma = fields.number(field), fields.number(field, ",")
@@ -233,14 +248,10 @@ def _numbers(
     chunk: list[Record], columns: list[int], titles: list[str] | None, decimal: str, path: FilePath
 ) -> np.ndarray:
     cells = [row[k] for _, row in chunk for k in columns]
-    joined = "\0".join(cells)
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        with contextlib.suppress(ValueError):
-            plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
-            values = np.fromiter(map(float, plain), np.float64, len(plain))
-            if np.isfinite(values).all():
-                return values.reshape(len(chunk), -1)
-    parsed = [fields.number(cell, decimal) for cell in cells]
+    if (values := fields.plain_numbers(cells, decimal)) is not None:
+        return values.reshape(len(chunk), -1)
+    known = {cell: _TRUTH.get(_folded(cell), fields.number(cell, decimal)) for cell in set(cells)}
+    parsed = [known[cell] for cell in cells]
     if None in parsed:
         row, column = divmod(place := parsed.index(None), len(columns))
         cause = fields.why_no_number(cells[place], decimal)
