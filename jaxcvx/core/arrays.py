@@ -32,6 +32,11 @@ def default_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def full_precision() -> Any:
+    """A context without TF32 or bfloat16 products. Bounds rest on what steps leave in the state."""
+    return jax.default_matmul_precision("highest")
+
+
 def is_float(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxcvx.core.arrays import KeepsDtypes, is_float
+from jaxcvx.core.arrays import KeepsDtypes, full_precision, is_float
 from jaxcvx.core.module import static
 from jaxcvx.core.tree import Tree
 
@@ -116,7 +116,8 @@ class Closure(KeepsDtypes):
     @staticmethod
     def of(fn: Callable[..., Tree], *examples: Tree) -> Closure:
         # A new lambda each time: JAX would otherwise reuse a trace that saw older closed-over values.
-        closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
+        with full_precision():
+            closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
         with jax.ensure_compile_time_eval():
             constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
         return Closure(constants, Program(closed.jaxpr), jax.tree.structure(result))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import stopping, tree
+from jaxcvx.core.arrays import full_precision
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane, count_lanes, differs_by_lane
 from jaxcvx.core.method import Method, Report
@@ -136,8 +137,9 @@ def run(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solu
 
 def run_block(problem: Function, method: Method, limits: Limits, carry: Carry) -> Carry:
     """A block of steps and the check after it."""
-    stepped = _take_steps(problem, method, limits, carry)
-    return _check(problem, method, limits, stepped, progressed=stepped.steps > carry.steps)
+    with full_precision():
+        stepped = _take_steps(problem, method, limits, carry)
+        return _check(problem, method, limits, stepped, progressed=stepped.steps > carry.steps)
 
 
 def _searches(state: Any) -> bool:

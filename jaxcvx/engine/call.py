@@ -55,9 +55,10 @@ class Call(Module):
         return arrays.cast(Call(hoisted, chosen.hoisted(x), x, method is not None), tree.dtype(x))
 
     def start(self, limits: Limits) -> Carry:
-        judge = Certifier.of(self.problem, self.x0, limits.tol)
-        carry = loop.start(self.problem, self.method, self.x0, judge, limits)
-        empty = Sides.of(self.problem).g.empty() & carry.running
+        with arrays.full_precision():
+            judge = Certifier.of(self.problem, self.x0, limits.tol)
+            carry = loop.start(self.problem, self.method, self.x0, judge, limits)
+            empty = Sides.of(self.problem).g.empty() & carry.running
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
         return carry.replace(record=carry.record.replace(status=status))
 

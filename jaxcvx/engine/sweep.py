@@ -122,4 +122,5 @@ def _in_gram_form(family: Family) -> Family:
         return family
     rows, columns = loss.X.shape
     pays = columns <= min(rows // 2, GRAM_COLUMNS_PER_LANE * family.grid.size)
-    return family.rewritten(GramForm.of, Loss) if pays else family
+    with arrays.full_precision():
+        return family.rewritten(GramForm.of, Loss) if pays else family

@@ -50,7 +50,7 @@ class Newton:
         self.ratio = jnp.where(form.paired, at.s / jnp.where(form.paired, at.z, 1), 0)
         total = self.ratio[:2] + (self.ratio[2:] if form.soft else 0)
         weights = jnp.where(form.paired[:2], 1 / jnp.where(form.paired[:2], total, 1), 0)
-        self.weights = weights.at[0].add(jnp.where(form.fixed, 1 / eps**1.5, 0))
+        self.weights = weights.at[0].add(form.fixed.astype(weights.dtype) / eps**1.5)
         self.weight = jnp.maximum(self.weights[0] + self.weights[1], eps**3)
 
         pairs = list(zip(form.algebras, at.cone_s, at.cone_z, strict=True))
