@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 MOST_DISTINCT = 256
 """Up to this many labels are found by one reduction each; for more, the labels are exchanged."""
@@ -95,10 +95,33 @@ def automatic(array: Any) -> Any:
         return jax.device_put(array, new)
 
 
+def traced_mesh(tree: Any) -> Any:
+    """The largest abstract mesh in the types of these arrays, which a trace can see too."""
+    meshes = (jax.typeof(u).sharding.mesh for u in jax.tree.leaves(tree) if hasattr(u, "shape"))
+    return max(meshes, key=lambda mesh: mesh.size, default=AbstractMesh((), ()))
+
+
 def device_count(tree: Any) -> int:
     """Over how many devices the compiler may have spread the rows of these arrays."""
-    meshes = (jax.typeof(u).sharding.mesh for u in jax.tree.leaves(tree) if hasattr(u, "shape"))
-    return max((math.prod(m.shape[axis] for axis in m.auto_axes) for m in meshes), default=1)
+    mesh = traced_mesh(tree)
+    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+
+
+def on_each_device(fn: Any, axes: tuple[str, ...], data: Any, points: Any) -> Any:
+    """`fn(data, points)` on each device's part of the leading axis, and then one all-gather.
+
+    Every device has the whole of `points` and of the result, so work on them needs no exchange.
+    """
+    if not axes:
+        return fn(data, points)
+    inside, split = jax.sharding.get_abstract_mesh(), PartitionSpec(axes)
+    mesh = traced_mesh(data) if inside.empty else inside
+    local = jax.shard_map(
+        fn, mesh=mesh, in_specs=split, out_specs=split, axis_names=set(axes), check_vma=False
+    )
+    whole = NamedSharding(mesh, PartitionSpec())
+    result = local(data, jax.lax.with_sharding_constraint(points, whole))
+    return jax.lax.with_sharding_constraint(result, whole)
 
 
 def to_host(tree: Any) -> Any:

@@ -10,6 +10,7 @@ import jax
 from jaxcvx.core.arrays import as_choice, as_count, is_traced
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
+from jaxcvx.core.sharding import released
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine import differentiation, plans
 from jaxcvx.engine.call import Call, warn_unless_converged
@@ -76,7 +77,8 @@ def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | 
     if planned and (solution := plans.solve(call, limits)) is not None:
         return solution
     watched = progress or checkpoint is not None
-    return run_stepwise(call, limits, progress, checkpoint) if watched else _run(call, limits)
+    solution = run_stepwise(call, limits, progress, checkpoint) if watched else _run(call, limits)
+    return released(solution)
 
 
 _run = jax.jit(Call.run)

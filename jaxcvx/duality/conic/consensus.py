@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcvx.core import tree
+from jaxcvx.core import sharding, tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.module import static
@@ -17,6 +17,7 @@ from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.lowering import Lowering
 from jaxcvx.duality.conic.operators import Copies
 from jaxcvx.duality.conic.rows import Layout, Opaque
+from jaxcvx.functions.losses.local_rows import device_axes, device_count, stacked
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.krylov import conjugate_gradients
 
@@ -24,9 +25,16 @@ MOST_NEWTON_STEPS = 50
 
 
 def add_local_copies(term: Function, form: Lowering, blocks: int) -> None:
-    """Add the term as the mean of local functions: its blocks of rows, or itself alone."""
-    count = blocks if isinstance(term, Loss) else 1
-    local = _Local(stacked(term, count) if count > 1 else term, form.layout)  # type: ignore[arg-type]
+    """Add the term as the mean of local functions: its blocks of rows, or itself alone.
+
+    Sharded rows make one block on each device, whatever `blocks` says.
+    """
+    count, axes = 1, tuple[str, ...]()
+    if isinstance(term, Loss):
+        axes = device_axes(term)
+        count = device_count(term) if axes else blocks
+        term = stacked(term, count) if count > 1 else term
+    local = _Local(term, form.layout, axes)
     rows = Opaque(local, tree.number(1, form.point), Layout.of(jnp.zeros((count, form.x.size))))
     form.rows(Blocks.at(Copies(form.x.size, count)), rows)
 
@@ -36,6 +44,8 @@ class _Local(Function):
 
     parts: Function
     layout: Layout = static()
+    axes: tuple[str, ...] = static()
+    """Those of the mesh along which the parts lie."""
 
     def _each(self, act: Any, rows: jax.Array) -> Any:
         def one(part: Function, row: jax.Array) -> Any:
@@ -45,7 +55,8 @@ class _Local(Function):
 
             return act(evaluate, row)
 
-        return jax.vmap(one, (0 if len(rows) > 1 else None, 0))(self.parts, rows)
+        each = jax.vmap(one, (0 if len(rows) > 1 else None, 0))
+        return sharding.on_each_device(each, self.axes, self.parts, rows)
 
     def value_and_subgradient(self, rows: Tree) -> tuple[jax.Array, Tree]:
         values, gradients = self._each(lambda evaluate, row: evaluate(row), rows)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcvx.core import arrays, tree
+from jaxcvx.core import arrays, sharding, tree
 from jaxcvx.core.module import complaint, require
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.penalties.entropy import x_log_x
@@ -85,8 +85,9 @@ class Softmax(Loss):
         intercept: bool = False,
     ) -> None:
         super().__init__(X, y, weights=weights, intercept=intercept)
-        labels: Any = arrays.numeric(y, "y")
-        labels = labels.astype(np.int32) if labels.dtype == bool else labels
+        labels = self.X.per_row(y, "y")
+        with sharding.now(labels):
+            labels = labels.astype(np.int32) if labels.dtype == bool else labels
         require(lambda y: y % 1 == 0, labels, message="y must hold integer labels.")
         if n_classes is not None:
             count = arrays.as_count(n_classes, "n_classes", least=2)
@@ -95,9 +96,10 @@ class Softmax(Loss):
             classes = np.arange(count).astype(labels.dtype)
         elif arrays.is_traced(labels):
             raise TypeError(complaint("y is traced, so its classes are unknown; give n_classes=."))
-        elif len(classes := np.unique(labels)) < 2:
+        elif len(classes := sharding.distinct(labels)) < 2:
             raise ValueError(complaint(f"y has only the label {classes[0]:g}; give n_classes=."))
-        self.y = arrays.on_device(labels[:, None] == classes[None], self.y.dtype)
+        with sharding.now(labels):
+            self.y = arrays.on_device(labels[:, None] == classes[None], self.y.dtype)
 
     @property
     def outputs(self) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import FiniteSum
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.rules.wrapper import Wrapper
+from jaxcvx.linear import Dense
 from jaxcvx.linear.sharded import RowSharded
 
 _HOLDERS: Any = Loss, FiniteSum
@@ -40,13 +41,29 @@ def _in_blocks(data: Any, count: int) -> Any:
 def stacked(loss: Loss, count: int) -> Loss:
     """For `vmap`: `count` runs of rows on a leading axis. The loss is the mean of theirs.
 
-    X must be dense, or sharded into that many blocks.
+    For sharded rows `count` must be the `device_count`.
     """
+    rows = loss.n_terms
+    if device_count(loss) == 1 and (rows % count or not isinstance(loss.X, Dense)):
+        place = jnp.arange(-(-rows // count) * count, dtype=jnp.int32)
+        index = jnp.minimum(place, rows - 1)
+        weights = (place < rows).astype(loss.y.dtype) * (len(place) / rows)
+        weights *= 1 if loss.weights is None else loss.weights[index]
+        loss = loss.replace(X=loss.X.rows(index), y=loss.y[index], weights=weights)
     X = loss.X.blocks if isinstance(loss.X, RowSharded) else loss.X
     rest = loss.replace(X=None, y=None, weights=None)
     rest = jax.tree.map(lambda u: jnp.broadcast_to(u, (count, *jnp.shape(u))), rest)
     X, y, weights = _in_blocks((X, loss.y, loss.weights), count)
     return rest.replace(X=X, y=y, weights=weights)
+
+
+def device_axes(loss: Loss) -> tuple[str, ...]:
+    """The axes of the mesh along which the runs of `stacked` lie; none if it is not sharded."""
+    if device_count(loss) == 1:
+        return ()
+    if isinstance(loss.X, RowSharded):
+        return tuple(jax.tree.leaves(loss.X.axis))
+    return sharding.traced_mesh(loss.X).auto_axes
 
 
 def on_local_rows(f: Function) -> Function:
