@@ -126,9 +126,13 @@ def test_the_logistic_search_matches(target, legacy, refit):
 @slow
 @pytest.mark.parametrize("name", ours.__all__)
 def test_scikit_learns_checks_pass(name):
-    results = check_estimator(getattr(ours, name)(), on_skip=None, on_fail=None)
-    failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
-    assert len(results) > 50 and not failed
+    # No check is exempted. The searches get short grids, because the checks fit a hundred times.
+    short = {"LassoCV": {"alphas": 3}, "LogisticRegressionCV": {"Cs": [0.1, 1.0, 10.0]}}
+    model = getattr(ours, name)(**short.get(name, {}))
+    results = check_estimator(model, on_skip=None, on_fail=None)
+    failed = [f"{r['check_name']}: {r['exception']}" for r in results if r["status"] == "failed"]
+    assert len(results) > 50
+    assert not failed, "\n".join(failed)
 
 
 @slow
