@@ -1,5 +1,8 @@
 """Certified, batched convex optimisation in JAX."""
 
+import importlib
+from types import ModuleType
+
 from jaxcvx import functions, io, methods, plot, problems, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
@@ -54,3 +57,10 @@ __all__ = [
 ]
 __all__ += functions.__all__
 __all__ += [name for family in methods.FAMILIES for name in family.__all__]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules that need an extra are imported when they are first named."""
+    if name not in ("cvxpy", "sklearn"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

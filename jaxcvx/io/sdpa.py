@@ -68,6 +68,8 @@ def read_sdpa(
         within = i if size < 0 else i * size - i * (i + 1) // 2 + j
         places.extend((starts[block - 1] + within, matrix, line))
         values.append(-fortran_number(words[4], path, line) * (1 if i == j else math.sqrt(2)))
+        if math.isinf(values[-1]):
+            raise FileError(path, line, f"{quoted(words[4])} is too large")
     if not values:
         raise FileError(path, None, "the matrices have no entries, so the file may be cut short")
 

@@ -43,7 +43,8 @@ def linear_program(
         if (A is None) != (b is None):
             raise ValueError(f"A_{kind} and b_{kind} must be given together.")
         if A is not None:
-            problem += _rows(A, b if kind == "eq" else None, b, f"A_{kind}", (f"b_{kind}",) * 2)
+            names = f"A_{kind}", f"b_{kind}", f"b_{kind}"
+            problem += _rows(problem, A, b if kind == "eq" else None, b, names)
     return problem + Box(*_bounds((0, None) if bounds is None else bounds, problem.shape[0]))
 
 
@@ -58,7 +59,8 @@ def quadratic_program(P: Any, q: Any, A: Any = None, l: Any = None, u: Any = Non
     """
     if A is None and (l is not None or u is not None):
         raise ValueError("l and u bound the rows of A, which is missing.")
-    return _cost(P, q, "q") if A is None else _cost(P, q, "q") + _rows(A, l, u, "A", ("l", "u"))
+    cost = _cost(P, q, "q")
+    return cost if A is None else cost + _rows(cost, A, l, u, ("A", "l", "u"))
 
 
 def conic_program(c: Any, A: Any, b: Any, cones: Mapping[str, Any], P: Any = None) -> Function:
@@ -93,13 +95,18 @@ def _cost(P: Any, linear: Any, name: str) -> Function:
 
 def _widened(bound: Any, name: str) -> Any:
     bound = arrays.numeric(bound, name)
+    if not arrays.is_traced(bound) and np.isnan(bound).any():
+        raise ValueError(f"{name} contains NaN.")
     xp: Any = jnp if arrays.is_traced(bound) else np
     bound = bound if arrays.is_float(bound) else bound.astype(arrays.default_dtype())
     return xp.where(abs(bound) >= INFINITY, xp.copysign(np.inf, bound), bound).astype(bound.dtype)
 
 
-def _rows(A: Any, lower: Any, upper: Any, name: str, names: tuple[str, str]) -> Function:
+def _rows(cost: Function, A: Any, lower: Any, upper: Any, labels: tuple[str, ...]) -> Function:
+    name, *names = labels
     matrix, pairs = as_operator(A, name), zip((lower, upper), names, strict=True)
+    if matrix.shape[1:] != cost.shape:
+        raise ValueError(f"{name} has {matrix.shape[1]} columns, but x has {cost.shape[0]} entries.")
     bounds = [None if bound is None else _widened(bound, label) for bound, label in pairs]
     for bound, label in zip(bounds, names, strict=True):
         if bound is not None and bound.shape not in ((), matrix.shape[:1]):

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxcvx as cx
-from tests.catalogue import MethodCase
+from tests.catalogue import SIZE, FunctionCase, MethodCase, normal
 from tests.catalogue.first_order import boxed, clipped
+from tests.catalogue.functions import shrunk
 
 
 def capped(centre):
@@ -19,6 +20,21 @@ def capped(centre):
 def lowered(centre):
     return jax.tree.map(lambda c: c - 0.25, centre)
 
+
+def cones(t):
+    """The origin is well inside."""
+    b = t * jnp.array([1.0, 1, 0, 1, 0, 1])
+    return cx.ConeConstraint(normal(0, 6, SIZE), b, nonnegative=1, second_order=[2], semidefinite=[2])
+
+
+def penalised(t):
+    return cx.ExactPenalty(cx.SquaredL2(1.0) + cx.Hyperplane(normal(0, SIZE), 1.0), t)
+
+
+FUNCTIONS = [
+    FunctionCase("ConeConstraint", cones, point=shrunk),
+    FunctionCase("ExactPenalty", penalised),
+]
 
 METHODS = [
     MethodCase("InteriorPoint", cx.InteriorPoint, capped, lowered),
