@@ -16,6 +16,7 @@ from jax import lax
 
 from jaxcvx.core import stopping, tree
 from jaxcvx.core.arrays import full_precision
+from jaxcvx.core.arrays import is_traced
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane, count_lanes, differs_by_lane
 from jaxcvx.core.method import Method, Report
@@ -46,10 +47,13 @@ class Limits(Module):
     """The steps between history entries; 0 for no history."""
     length: int | None = static()
     """`max_steps` again, where the program's shape depends on it."""
+    ragged: bool = static(default=False)
+    """Whether `max_steps` was traced, so that it may differ between the lanes of a `vmap`."""
 
     @staticmethod
     def of(tol: Scalar, max_steps: int, stride: int = 0, testing: bool = True) -> Limits:
-        return Limits(tol, max_steps, testing, stride, max_steps if stride or not testing else None)
+        length = max_steps if stride or not testing else None
+        return Limits(tol, max_steps, testing, stride, length, is_traced(max_steps))
 
     def block(self, method: Method) -> int:
         """The calls of `step` between two checks."""
@@ -165,7 +169,7 @@ def _take_steps(problem: Function, method: Method, limits: Limits, carry: Carry)
         new = state, steps + (state.accepted.astype(jnp.int32) if searches else 1), best
         # Where all lanes count alike `guarded` has made this test, and a select would copy the state.
         due = (steps < limit) | ~differs_by_lane(steps < limit)
-        return tree.where(due, new, old) if searches else new
+        return tree.where(due, new, old) if searches or limits.ragged else new
 
     def guarded(old: Any, _: None) -> tuple[Any, None]:
         return lax.cond(any_lane(old[1] < limit), step, lambda same: same, old), None

@@ -100,6 +100,11 @@ class Certifier(Module):
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
         return Certifier(value, slope, units, resolution)
 
+    def scaled(self, factor: Scalar) -> Certifier:
+        """For the problem times a positive factor."""
+        value, slope = factor * self.origin_value, factor * self.origin_slope
+        return self.replace(origin_value=value, origin_slope=slope)
+
     def constant(self, problem: Function) -> Scalar:
         return as_sum(problem).constant
 

@@ -13,7 +13,7 @@ from jaxcvx.core.module import modules
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family
-from jaxcvx.engine.plans import schedule
+from jaxcvx.engine.plans import block, schedule
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
 
@@ -40,10 +40,10 @@ def layout_of(family: Family, limits: Limits, memory: int) -> schedule.Layout | 
     return schedule.Layout.of(problem, axes, family.grid.shape, memory)
 
 
-def run(family: Family, limits: Limits, results: Any, lanes: np.ndarray, memory: int) -> np.ndarray:
-    """Solve those of `lanes` that a plan can, into `results.store`. Returns the others."""
-    layout = layout_of(family, limits, memory)
-    return lanes if layout is None else schedule.run(family, limits, layout, results, lanes)
+def run(family: Family, limits: Limits, results: Any, lanes: np.ndarray, memory: int) -> None:
+    """Solve those of `lanes` that a plan can, into `results.store`."""
+    if (layout := layout_of(family, limits, memory)) is not None:
+        schedule.Schedule(family, limits, layout, results).run(lanes)
 
 
 def solve(call: Call, limits: Limits) -> Solution | None:
@@ -52,9 +52,11 @@ def solve(call: Call, limits: Limits) -> Solution | None:
     if problem is None or not problem.factor > 0 or problem.penalty.empty():
         return None
     newton, calls = Newton(problem, limits, 1, problem.loss.quadratic), Lanes.shared(call)
-    newton.prepare(calls, 1, anew=True)
-    x = np.asarray(problem.pack(call.x0))[None]
-    return _only_lane(newton.solve(calls, x, np.zeros(1, np.int32), np.ones(1, bool)))
+    newton.prepare(calls, 1)
+    newton.focus(0)
+    x = schedule.packed(problem, jax.tree.map(lambda u: np.asarray(u)[None], call.x0))
+    start = block.blank(x, np.zeros(1, np.int32), np.ones(1, bool), not newton.exact)
+    return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[0], newton.solve(calls, start)[1]))
 
 
 def describe(call: Call, family: Family | None = None, memory: int = 0) -> str | None:
@@ -77,8 +79,3 @@ def describe(call: Call, family: Family | None = None, memory: int = 0) -> str |
     kind = "separable" if problem.penalty.separable else "group"
     why = f"a smooth loss on {data} and a {kind} penalty"
     return f"Proximal Newton: {why}. It uses {'; '.join(means[::-1])}."
-
-
-@jax.jit
-def _only_lane(solutions: Solution) -> Solution:
-    return jax.tree.map(lambda u: u[0], solutions)

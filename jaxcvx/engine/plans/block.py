@@ -6,19 +6,20 @@ size of the working set.
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcvx.core import loop, stopping, tree
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Limits, Record
 from jaxcvx.core.method import Report
+from jaxcvx.core.programs import program
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.core.stopping import Measurement, choose_status
-from jaxcvx.duality.certificate import Certifier
+from jaxcvx.duality.certificate import Certifier, Sides
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import model
 from jaxcvx.engine.plans.hessian import Columns, Hessian, Stored
@@ -51,13 +52,18 @@ class Point(NamedTuple):
 class Curvature(NamedTuple):
     """How a lane's Hessian differs from the shared one, for a loss that needs this."""
 
-    rows: jax.Array
-    """Weight times ℓ″."""
     diagonal: jax.Array
     moves: jax.Array
     changes: jax.Array
     caution: jax.Array
     """A factor on the model, above 1 after a step that went uphill."""
+
+
+class Pilot(NamedTuple):
+    """The block's mean of weight times ℓ″ for each row, and the diagonal that this gives."""
+
+    rows: jax.Array
+    diagonal: jax.Array
 
 
 class Lane(NamedTuple):
@@ -78,6 +84,7 @@ class Survey(NamedTuple):
     priority: jax.Array
 
 
+@program(quick=False)
 def survey(calls: Lanes, points: Point, columns: Columns) -> Survey:
     def one(call: Call, point: Point) -> Survey:
         problem = Regression.of(call.problem)
@@ -116,24 +123,37 @@ def _curvature(problem: Regression, x: Any, squares: Operator) -> tuple[jax.Arra
     return rows.reshape(len(rows), -1).mean(axis=1), diagonal
 
 
-@functools.partial(jax.jit, static_argnames="curved")
-def blank(calls: Lanes, x: jax.Array, steps: Any, alive: Any, curved: bool) -> Lane:
+def blank(x: np.ndarray, steps: np.ndarray, alive: np.ndarray, curved: bool) -> Lane:
     """Lanes at x of which nothing is known yet."""
-    rows = Regression.of(calls.lane(0).problem).loss.n_terms
-    inf, zero = jnp.full(len(x), jnp.inf, x.dtype), jnp.zeros(len(x), jnp.int32)
+    inf, zero = np.full(len(x), np.inf, x.dtype), np.zeros(len(x), np.int32)
     curvature = None
     if curved:
-        pairs = jnp.zeros((len(x), SECANTS, *x.shape[1:]), x.dtype)
-        low = (jnp.zeros(shape, jnp.float32) for shape in ((len(x), rows), x.shape))
-        curvature = Curvature(next(low), next(low), pairs, pairs, jnp.ones_like(inf))
-    at = Measurement(inf, -inf, inf, inf, inf, jnp.zeros_like(inf), jnp.zeros_like(inf))
-    status = choose_status((alive, RUNNING), otherwise=Status.INVALID)
-    return Lane(
-        Point(x, inf, jnp.zeros_like(x), inf, steps, alive), curvature, at, inf, zero, zero, status
-    )
+        pairs = np.zeros((len(x), SECANTS, *x.shape[1:]), x.dtype)
+        curvature = Curvature(np.zeros(x.shape, np.float32), pairs, pairs, np.ones_like(inf))
+    at = Measurement(inf, -inf, inf, inf, inf, np.zeros_like(inf), np.zeros_like(inf))
+    status = np.where(alive, RUNNING, Status.INVALID).astype(np.int32)
+    point = Point(x, inf, np.zeros(x.shape, x.dtype), inf, steps, alive)
+    return Lane(point, curvature, at, inf, zero, zero, status)
 
 
-def _learn(old: Lane, new: Point, bend: Any, accepted: jax.Array) -> Curvature:
+@program()
+def inherited(calls: Lanes, earlier: Lane, source: jax.Array, alive: jax.Array) -> Lane:
+    """Lanes that start where those at `source` ended. They have the same losses."""
+
+    def one(call: Call, old: Lane, alive: jax.Array) -> Lane:
+        problem, inf, zero = Regression.of(call.problem), jnp.inf + old.at.noise, 0 * old.idle
+        coefficients = old.point.x[: problem.features]
+        value = old.point.loss + problem.penalty.cost(coefficients)
+        at = Measurement(value, -inf, inf, *problem.penalty.violation(coefficients), *old.at[-2:])
+        point = old.point._replace(value=value, steps=zero, running=alive)
+        status = choose_status((alive, RUNNING), otherwise=Status.INVALID)
+        return Lane(point, old.curvature, at, inf, zero, zero + 1, status)
+
+    own = jax.tree.map(lambda u: u[source], earlier), alive
+    return over_lanes(one, len(alive), calls, *map(Lanes.stacked, own)).full(len(alive))
+
+
+def _learn(old: Lane, new: Point, diagonal: jax.Array, accepted: jax.Array) -> Curvature:
     """The curvature after a trial, whether or not the lane moves there."""
     before: Any = old.curvature
     move, change = new.x - old.point.x, new.gradient - old.point.gradient
@@ -143,26 +163,26 @@ def _learn(old: Lane, new: Point, bend: Any, accepted: jax.Array) -> Curvature:
         for pairs, newest in ((before.moves, move), (before.changes, change))
     )
     caution = jnp.where(accepted, jnp.maximum(before.caution / 4, 1), 4 * before.caution)
-    rows, diagonal = tree.where(accepted, bend, before[:2])
-    return Curvature(rows, diagonal, moves, changes, caution)
+    return Curvature(jnp.where(accepted, diagonal, before.diagonal), moves, changes, caution)
 
 
 def _judge(
     call: Call, judge: Certifier, limits: Limits, old: Lane, trial: Any, squares: Operator | None
-) -> tuple[Lane, Solution]:
+) -> tuple[Lane, Solution, Any]:
+    """`judge` is that of the loss without its factor."""
     problem, tol = Regression.of(call.problem), limits.tol
-    x = problem.unpack(trial.x)
-    at = judge.measure(call.problem, x, Report())
+    x, (f, g, _) = problem.unpack(trial.x), Sides.of(call.problem)
     with jax.default_matmul_precision("highest"):
-        # The compiler shares these products with the certificate's.
-        loss, gradient = tree.scale(problem.factor, problem.loss.value_and_subgradient(x))
+        found = f.evaluate(x, g.unpenalised(x) if g.supports("conjugate") else None)
         bend = None if squares is None else _curvature(problem, x, squares)
+    at = judge.scaled(problem.factor).measure(call.problem, x, Report(evaluation=found))
+    loss, gradient = found.value, found.gradient
     steps = old.point.steps + trial.steps
     point = Point(trial.x, loss, problem.pack(gradient), at.value, steps, old.point.running)
     finite = jnp.isfinite(at.value) & tree.all_finite(point.gradient)
     downhill = (at.value <= old.at.value + 4 * at.noise) | ~stopping.is_feasible(old.at, tol)
     accepted = (old.rounds == 0) | (finite & downhill)
-    curvature = None if squares is None else _learn(old, point, bend, accepted)
+    curvature = None if bend is None else _learn(old, point, bend[1], accepted)
 
     lost = accepted & (at.lower_bound == -jnp.inf)
     bound = jnp.where(lost, -jnp.inf, jnp.fmax(at.lower_bound, old.at.lower_bound))
@@ -189,42 +209,36 @@ def _judge(
     record = Record(
         problem.unpack(lane.point.x), lane.at, None, lane.point.steps, lane.rounds, lane.status
     )
-    return lane._replace(curvature=curvature), loop.solution_of(
-        record, judge.constant(call.problem)
-    )
+    solution = loop.solution_of(record, judge.constant(call.problem))
+    return lane._replace(curvature=curvature), solution, (bend, accepted & old.point.running)
 
 
-@functools.partial(jax.jit, static_argnames="ranked")
+@program(quick=False)
 def assess(
     calls: Lanes,
     judges: Lanes,
     limits: Limits,
     lanes: Lane,
     trials: model.Outcome,
-    columns: Columns,
     squares: Operator | None,
-    ranked: bool,
-) -> tuple[Lane, Solution, Survey | None]:
+    pilot: Pilot | None,
+) -> tuple[Lane, Solution, Pilot | None]:
     """Certify each trial for the whole problem, and move there unless it is worse."""
 
-    def one(call: Call, judge: Certifier, lane: Lane, trial: Any) -> tuple[Lane, Solution]:
+    def one(call: Call, judge: Certifier, lane: Lane, trial: Any) -> Any:
         return _judge(call, judge, limits, lane, trial, squares)
 
     count, own = len(lanes.status), map(Lanes.stacked, (lanes, trials))
-    lanes, solutions = over_lanes(one, count, calls, judges, *own).full(count)
-    return lanes, solutions, survey(calls, lanes.point, columns) if ranked else None
-
-
-@jax.jit
-def pilot(points: Point, curvature: Curvature) -> tuple[jax.Array, jax.Array]:
-    """The mean row weights of the running lanes, and the diagonal that they give."""
-    shares = points.running.astype(curvature.rows.dtype)
-    shares /= jnp.sum(shares)
-    rows, diagonal = (
-        jnp.tensordot(shares, jnp.where(along_rows(points.running, u), u, 0), 1)
-        for u in curvature[:2]
-    )
-    return rows.astype(points.x.dtype), diagonal.reshape(len(diagonal), -1).mean(axis=1)
+    lanes, solutions, (bends, moved) = over_lanes(one, count, calls, judges, *own).full(count)
+    if pilot is not None:
+        chosen = moved & (lanes.point.running | ~jnp.any(lanes.point.running))
+        shares = chosen.astype(pilot.rows.dtype) / jnp.sum(chosen, dtype=pilot.rows.dtype)
+        rows, diagonal = (
+            jnp.tensordot(shares, jnp.where(along_rows(chosen, u), u, 0), 1) for u in bends
+        )
+        mean = Pilot(rows, diagonal.reshape(len(diagonal), -1).mean(axis=1))
+        pilot = tree.where(jnp.any(chosen), mean, pilot)
+    return lanes, solutions, pilot
 
 
 def _model(
@@ -262,7 +276,7 @@ def _model(
 
 
 def _shared_factor(hessian: Stored, shares: jax.Array, running: jax.Array) -> jax.Array:
-    """The Cholesky factor of C mixed with the ridge, whose share of the diagonal is that of a middle lane."""
+    """The Cholesky factor of C mixed with the ridge of a middle lane."""
     shares = jnp.clip(shares.reshape(*shares.shape[:2], -1).mean(axis=2), 1e-30, 1 - 1e-7)
     odds = jnp.where(running[:, None], jnp.log(shares) - jnp.log1p(-shares), 0)
     middle = jax.nn.sigmoid(odds.sum(axis=0) / running.sum().astype(odds.dtype))
@@ -276,7 +290,7 @@ def _shared_factor(hessian: Stored, shares: jax.Array, running: jax.Array) -> ja
     return jnp.where(tree.all_finite(factor), factor, jnp.eye(len(mixed), dtype=low))
 
 
-@jax.jit
+@program()
 def propose(
     calls: Lanes,
     limits: Limits,
@@ -321,16 +335,10 @@ def propose(
     return over_lanes(one, count, models, own[0]).full(count)
 
 
-@jax.jit
+@program()
 def foresee(
-    calls: Lanes,
-    origin: Any,
-    hessian: Stored,
-    x: jax.Array,
-    steps: Any,
-    alive: Any,
-    columns: Columns,
-) -> tuple[Point, Survey]:
+    calls: Lanes, origin: Any, hessian: Stored, x: jax.Array, steps: Any, alive: Any
+) -> Point:
     """Points of a quadratic loss from its Hessian over all features, with no pass over the data.
 
     `origin` is the loss and its gradient at zero.
@@ -344,4 +352,4 @@ def foresee(
         return Point(x, loss, problem.factor * (origin[1] + image), value, steps, alive)
 
     points = over_lanes(one, len(x), calls, origin, *map(Lanes.stacked, (x, steps, alive)))
-    return points.full(len(x)), survey(calls, points.full(len(x)), columns)
+    return points.full(len(x))

@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.module import Module
+from jaxcvx.core.programs import program
 from jaxcvx.linear import Dense, Operator
 from jaxcvx.linear.operator import along_rows
 
@@ -36,7 +37,6 @@ class Columns(NamedTuple):
     """The root mean squares, or 1 for a column of zeros."""
 
 
-@functools.partial(jax.jit, static_argnames="intercept")
 def columns_of(X: Operator, intercept: bool) -> Columns:
     share = jnp.full(X.shape[0], 1 / X.shape[0], X.work_dtype)
     squares: Any = X.squared_norms(0)
@@ -87,24 +87,30 @@ class Stored(Hessian):
         branches = [functools.partial(product, matrix) for matrix in self.matrices]
         return lax.switch(self.choice, branches, d.astype(self.matrices[0].dtype)).astype(d.dtype)
 
+    def on(self, index: jax.Array, sizes: tuple[int, ...], size: int) -> Stored:
+        """From the Hessian over all features, that over the first `size` of `index`."""
+        return _chosen(self, index, size).among(sizes)
+
     def cut(self, sizes: tuple[int, ...], size: int) -> Stored:
         """From one matrix, whose first `size` rows are filled in."""
-        if len(sizes) == 1:
-            return self
-        whole = self.matrices[0]
-        real = whole if size == len(whole) else _corner(whole, size)
-        matrices = tuple(real if k == size else _stand_in(k, whole.dtype) for k in sizes)
-        return self.replace(matrices=matrices, choice=np.int32(sizes.index(size)))
+        (whole,) = self.matrices
+        corner = whole if size == len(whole) else _corner(whole, size)
+        return self.replace(matrices=(corner,)).among(sizes)
 
-    @jax.jit
-    def on(self, index: jax.Array) -> Stored:
-        """From the Hessian over all features."""
-        means = None if self.means is None else self.means[index]
-        features = index if means is None else index[:-1]
-        return Stored(self.scales[index], means, (self.matrices[0][features][:, features],), 0)
+    def among(self, sizes: tuple[int, ...]) -> Stored:
+        (real,) = self.matrices
+        matrices = tuple(real if k == len(real) else _stand_in(k, real.dtype) for k in sizes)
+        return self.replace(matrices=matrices, choice=np.int32(sizes.index(len(real))))
 
 
-@functools.partial(jax.jit, static_argnames="size")
+@program(static_argnames="size")
+def _chosen(whole: Stored, index: jax.Array, size: int) -> Stored:
+    scales, means = jax.tree.map(lambda u: u[index], (whole.scales, whole.means))
+    take = functools.partial(jnp.take, indices=index[:size], mode="clip")
+    return Stored(scales, means, (take(take(whole.matrices[0], axis=0), axis=1),), 0)
+
+
+@program(static_argnames="size")
 def _corner(matrix: jax.Array, size: int) -> jax.Array:
     return matrix[:size, :size]
 
@@ -198,7 +204,7 @@ def _moments(
     return Moments(second[:count, :count], first.ravel()[:count], total)
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@program(static_argnames="dtype")
 def moments(
     X: Operator, weights: jax.Array, columns: Columns, index: Any, size: Any, dtype: Any
 ) -> Moments:
@@ -216,7 +222,7 @@ def moments(
     return _moments(piece, np.int32(pieces), columns, _features(columns, index), size, dtype)
 
 
-@jax.jit
+@program()
 def reweighted(
     plain: Moments, X: Dense, weights: jax.Array, rows: jax.Array, columns: Columns
 ) -> Moments:
@@ -242,7 +248,7 @@ def reweighted(
     return jax.tree.map(lambda a, b: factor.astype(a.dtype) * a - b, plain, less)
 
 
-@jax.jit
+@program()
 def stored(sums: Moments, columns: Columns, index: jax.Array | None) -> Stored:
     second, first, total = sums
     low, high = second.dtype, total.dtype
@@ -261,10 +267,10 @@ def stored(sums: Moments, columns: Columns, index: jax.Array | None) -> Stored:
     scales = sizes * roots.astype(high)
     if means is not None:
         means, scales = jnp.pad(means, (0, 1)), jnp.append(scales, jnp.sqrt(total))
-    return Stored(scales, means, (matrix,), 0)
+    return Stored(scales, means, (matrix,), jnp.int32(0))
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@program(static_argnames="dtype")
 def implicit(
     X: Operator, low: Operator, weights: jax.Array, columns: Columns, dtype: Any
 ) -> Implicit:

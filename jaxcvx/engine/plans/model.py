@@ -16,9 +16,10 @@ from jaxcvx.engine.plans.hessian import Hessian
 from jaxcvx.engine.plans.regression import pooled
 from jaxcvx.linear.krylov import arbitrary_vector, counted_conjugate_gradients
 
-CHECK_EVERY = 10
+CHECK_EVERY = 9
+"""Odd, so that an iterate that swings to and fro is seen to move."""
 POWER_STEPS = 8
-"""They give the step size to within a few tenths; a block of steps that goes uphill halves it."""
+"""They give the step size to within a few tenths; a block of steps that swings shortens it."""
 
 
 class Model(NamedTuple):
@@ -48,7 +49,7 @@ class Model(NamedTuple):
         return self._replace(scales=jnp.sqrt(factor) * self.scales, signs=factor * signs)
 
     def with_secants(self, moves: jax.Array, changes: jax.Array) -> Model:
-        """After one BFGS update for each pair, oldest first. A pair that bends too little is skipped."""
+        """After one BFGS update for each pair that bends enough, oldest first."""
 
         def update(slot: Any, model: Model) -> Model:
             s, y = moves[slot], changes[slot]
@@ -81,8 +82,6 @@ class Goal(NamedTuple):
 class Outcome(NamedTuple):
     x: jax.Array
     steps: jax.Array
-    closed: jax.Array
-    """Whether the goal's gap was reached."""
 
 
 def _gap(model: Model, g: Function, x: jax.Array, gradient: jax.Array, loss: Any) -> jax.Array:
@@ -102,7 +101,8 @@ class _Search(NamedTuple):
     t: jax.Array
     curvature: jax.Array
     value: jax.Array
-    first_residual: jax.Array
+    gradient: jax.Array
+    residual: jax.Array
     gap: jax.Array
     steps: jax.Array
     running: jax.Array
@@ -139,23 +139,31 @@ def accelerated(model: Model, g: Function, goal: Goal) -> Outcome:
         change = tree.dot(x - model.x, model.gradient + gradient) / 2
         value, gap = change + g.cost(x), _gap(model, g, x, gradient, model.loss + change)
         left = residual(x, gradient, step)
-        unstable = ~(left <= 2 * old.first_residual) & ~(value <= old.value)
-        new = old._replace(x=x, previous=previous, t=t, value=value, gap=gap)
-        again = old._replace(previous=old.x, t=jnp.ones_like(t), curvature=1.5 * old.curvature)
-        new = tree.where(unstable, again, new)._replace(steps=old.steps + CHECK_EVERY)
-        reached = ~unstable & ((gap <= gap_goal) | (left <= goal.reduction * old.first_residual))
-        new = new._replace(running=~reached & (new.steps + CHECK_EVERY <= goal.steps))
+        # No more than the largest eigenvalue, and close to it where the step is too long.
+        turn = gradient - old.gradient
+        seen = tree.ratio(tree.dot(turn, turn / metric), tree.dot(turn, x - old.x))
+        swings = (left > 0.8 * old.residual) & (seen > 1.2 * old.curvature)
+        unstable = ~(left <= 2 * first) & ~(value <= old.value)
+        new = _Search(x, previous, t, old.curvature, value, gradient, left, gap, *old[-2:])
+        new = tree.where(unstable, old._replace(previous=old.x, t=jnp.ones_like(t)), new)
+        reached = ~unstable & ((gap <= gap_goal) | (left <= goal.reduction * first))
+        new = new._replace(
+            curvature=jnp.where(unstable | swings, 1.4 * old.curvature, old.curvature),
+            steps=old.steps + CHECK_EVERY,
+            running=~reached & (old.steps + 2 * CHECK_EVERY <= goal.steps),
+        )
         return tree.where(old.running, new, old)
 
     x, one, due = model.x, tree.number(1, metric), goal.steps >= CHECK_EVERY
     first = residual(x, model.gradient, 1 / (curvature * metric))
-    search = _Search(x, x, one, curvature, g.cost(x), first, one * jnp.inf, jnp.int32(0), due)
+    known = g.cost(x), model.gradient, first, one * jnp.inf
+    search = _Search(x, x, one, curvature, *known, jnp.int32(0), due)
     search = lax.while_loop(lambda s: any_lane(s.running), block, search)
-    return Outcome(search.x, search.steps, search.gap <= goal.gap)
+    return Outcome(search.x, search.steps)
 
 
 def preconditioned(model: Model, g: Function, goal: Goal, factor: jax.Array | None) -> Outcome:
-    """For a quadratic penalty: conjugate gradients, with the block's Cholesky `factor` or the diagonal."""
+    """For a ridge: conjugate gradients, with the block's Cholesky `factor` or the diagonal."""
     ridge = g.subgradient(jnp.ones_like(model.x))
     roots = jnp.sqrt(model.scales**2 + ridge)
 
@@ -172,4 +180,4 @@ def preconditioned(model: Model, g: Function, goal: Goal, factor: jax.Array | No
         tol=goal.reduction,
         precondition=precondition,
     )
-    return Outcome(model.x + move, steps, jnp.asarray(True))
+    return Outcome(model.x + move, steps)

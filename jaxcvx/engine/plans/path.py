@@ -16,10 +16,12 @@ import numpy as np
 from jaxcvx.core import arrays
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Limits
+from jaxcvx.core.programs import program
 from jaxcvx.core.solution import RUNNING, Solution
 from jaxcvx.duality.certificate import Certifier
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import block, hessian
+from jaxcvx.engine.plans.hessian import Columns
 from jaxcvx.engine.plans.model import Outcome
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.plans.working_set import CAPACITIES, WorkingSet
@@ -32,23 +34,29 @@ DRAFT_ACCURACY = 1e-4
 """The relative gap that a float32 Gram matrix can be trusted with."""
 GATHER_COST = 30
 """A stored entry of a sparse product costs about this many multiplications of a dense one."""
+ROW_COST = 200
+"""And so many go to the formulas of one row."""
+GROWTH, DRAFT_GROWTH = 1 / 3, 1.0
+"""How many new features a working set takes in at once, for each that is in use."""
 TRACE: list[Any] | None = None
 
 
-@jax.jit
-def _prepare(calls: Lanes, limits: Limits, count: jax.Array) -> tuple[Any, ...]:
-    def one(call: Call) -> tuple[Certifier, Any]:
-        problem = Regression.of(call.problem)
-        loss, gradient = problem.loss.value_and_subgradient(problem.loss.zeros(limits.tol.dtype))
-        return Certifier.of(call.problem, call.x0, limits.tol), (loss, problem.pack(gradient))
+@program(quick=False, static_argnames="count")
+def _prepare(calls: Lanes, limits: Limits, count: int) -> tuple[Lanes, Columns]:
+    """For each loss: its judge, its value and gradient at zero, and its rows' shares."""
 
-    both, loss = over_lanes(one, len(count), calls), Regression.of(calls.lane(0).problem).loss
-    shares = loss.weigh(jnp.ones(loss.n_terms, limits.tol.dtype))
-    columns = hessian.columns_of(loss.X, loss.intercept)
-    return both.part(lambda pair: pair[0]), both.part(lambda pair: pair[1]), columns, shares
+    def one(call: Call) -> Any:
+        problem, dtype = Regression.of(call.problem), limits.tol.dtype
+        loss, zero = problem.loss, problem.loss.zeros(dtype)
+        value, gradient = loss.value_and_subgradient(zero)
+        judge = Certifier.of(loss, zero, limits.tol)
+        return judge, (value, problem.pack(gradient)), loss.weigh(jnp.ones(loss.n_terms, dtype))
+
+    loss = Regression.of(calls.lane(0).problem).loss
+    return over_lanes(one, count, calls), hessian.columns_of(loss.X, loss.intercept)
 
 
-@jax.jit
+@program()
 def _squares(X: Any, sizes: jax.Array) -> Any:
     """In float32. Only ratios within a column are read, so one factor may keep them in range."""
     scaled = jax.tree.map(lambda u: u / jnp.max(sizes) if arrays.is_float(u) else u, X)
@@ -63,26 +71,36 @@ class Newton:
         self.tol, self.dtype = float(limits.tol), np.dtype(limits.tol.dtype)
         self.precision = np.dtype(np.float32)
         rows, features = self.X.shape
-        self.pass_cost = lanes * 2 * self.X.entries * (1 if type(self.X) is Dense else GATHER_COST)
+        product = self.X.entries * (1 if type(self.X) is Dense else GATHER_COST)
+        self.pass_cost = lanes * (2 * product + ROW_COST * rows)
         # A stored Hessian must beat the two products with X, and repay its making in 100 steps.
-        self.largest = min(
-            CAPACITIES[-1], (self.pass_cost / lanes) ** 0.5, (200 * self.pass_cost / rows) ** 0.5
-        )
-        self.largest = max(self.largest, 2 * hessian.PANEL)
+        most = min(CAPACITIES[-1] ** 2, 2 * product, 400 * lanes * product / rows) ** 0.5
+        self.largest = max(most, 2 * hessian.PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
         self.set = WorkingSet(features, problem.loss.intercept, largest)
-        self.hessian: Any = None
-        self.reference = self.whole = self._plain = self._squares = self._low = None
+        self.hessian = self.whole = self._plain = self._low = self._squares = None
+        self._reference = self._pilot = None
+        if not exact:
+            self._pilot = block.Pilot(*(np.zeros(k, np.float32) for k in (rows, problem.size)))
         self._debt = 0.0
 
-    def prepare(self, calls: Lanes, count: int, anew: bool) -> None:
-        """Before a block with other losses than the last. `anew` if their weights differ too."""
-        prepared = _prepare(calls, self.limits, np.empty((count, 0)))
-        self.judges, self.origin, self.columns, self.shares = prepared
-        if anew:
-            self.hessian = self.whole = None
+    def prepare(self, calls: Lanes, count: int) -> None:
+        """Take in the losses of `count` calls, which `focus` then refers to by their places."""
+        self._losses, self.columns = _prepare(calls, self.limits, count)
+        self._losses = Lanes(self._losses.with_own(jax.device_get(self._losses.own())), self._losses.varying)
         if not self.exact and self._squares is None:
             self._squares = _squares(self.X, self.columns.sizes)
+
+    def focus(self, places: Any) -> None:
+        """The next block has the losses at `places`, or all its lanes have that at one place."""
+        losses = self._losses.with_own([leaf[places] for leaf in self._losses.own()])
+        chosen = Lanes(losses, self._losses.varying) if np.ndim(places) else Lanes.shared(losses)
+        self.judges, self.origin = (chosen.part(lambda all, i=i: all[i]) for i in range(2))
+        self.shares = losses[2]
+
+    def forget(self) -> None:
+        """Before a quadratic loss with other weights."""
+        self.hessian = self.whole = None
 
     def form_whole(self, several: bool) -> None:
         """The Hessian over all features; for one of `several` folds, from that over all rows."""
@@ -97,13 +115,13 @@ class Newton:
             sums = hessian.moments(X, shares, columns, None, X.shape[1], self.precision)
         self.whole = hessian.stored(sums, columns, None)
 
-    def _renew(self, points: block.Point, curvatures: block.Curvature | None) -> None:
+    def _renew(self) -> None:
         index, weights, columns = self.set.index, self.shares, self.columns
         size, sizes = self.set.size, self.set.sizes
-        if curvatures is not None:
-            weights, self.reference = block.pilot(points, curvatures)
+        if self._pilot is not None:
+            weights, self._reference = np.asarray(self._pilot.rows, self.dtype), self._pilot.diagonal
         if self.whole is not None:
-            self.hessian = self.whole if index is None else self.whole.on(index).cut(sizes, size)
+            self.hessian = self.whole if index is None else self.whole.on(index, sizes, size)
         elif index is not None or size <= self.largest:
             sums = hessian.moments(self.X, weights, columns, index, size, self.precision)
             self.hessian = hessian.stored(sums, columns, index).cut(sizes, size)
@@ -111,77 +129,60 @@ class Newton:
             if self._low is None:
                 self._low = arrays.cast(self.X, self.precision)
             self.hessian = hessian.implicit(self.X, self._low, weights, columns, self.precision)
-        self._debt = self.X.shape[0] * min(self.set.size, self.largest) ** 2 / 2
+        stores = isinstance(self.hessian, hessian.Stored)
+        self._debt = stores * self.X.shape[0] * size * (size + 2 * hessian.PANEL) / 2
 
     def _step(
-        self,
-        calls: Lanes,
-        points: Any,
-        curvatures: Any,
-        changed: bool,
-        fresh: bool,
-        accuracy: float,
+        self, calls: Lanes, points: Any, curvatures: Any, changed: bool, unsure: bool, accuracy: float
     ) -> Outcome:
+        """`unsure` says that the working set may well lack features."""
         # A Hessian that moves with x is formed again once the passes since have cost as much.
         self._debt -= self.pass_cost
-        if changed or self.hessian is None or (not self.exact and (fresh or self._debt <= 0)):
-            self._renew(points, curvatures)
-        unsure = self.set.crowded or (fresh and self.set.index is not None)
+        if changed or self.hessian is None or (not self.exact and self._debt <= 0):
+            self._renew()
+        unsure = self.set.crowded or (unsure and self.set.index is not None)
         reduction = LOOSE if unsure else TIGHT if self.exact else NEWTON
-        arguments = (
-            self.hessian,
-            self.reference,
-            self.set.index,
-            self.set.size,
-            reduction,
-            accuracy / 2,
-        )
-        found = block.propose(calls, self.limits, points, curvatures, *arguments)
+        arguments = self.hessian, self._reference, self.set.index, self.set.size, reduction
+        found = block.propose(calls, self.limits, points, curvatures, *arguments, accuracy / 2)
         if TRACE is not None:
-            TRACE.append(
-                (
-                    self.set.size,
-                    changed,
-                    reduction,
-                    int(np.max(found.steps)),
-                    int(np.sum(points.running)),
-                )
-            )
+            TRACE.append((self.set.size, int(changed), reduction, int(np.max(found.steps)), int(np.sum(points.running))))
         return found
 
-    def draft(
-        self, calls: Lanes, x: np.ndarray, alive: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _ranked(self, calls: Lanes, points: block.Point, first: bool, growth: float) -> bool:
+        """Update the working set, and say whether it changed."""
+        if not self.set.partial:
+            return False
+        return self.set.update(block.survey(calls, points, self.columns), first, growth)
+
+    def draft(self, calls: Lanes, x: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Nearly the solutions, and the steps taken, from the whole Hessian alone."""
         steps, finished = np.zeros(len(x), np.int32), False
         for rounds in range(20):
-            arguments = self.origin, self.whole, x, steps, alive, self.columns
-            points, survey = block.foresee(calls, *arguments)
-            changed = self.set.partial and self.set.update(survey, shrink=not rounds)
+            points = block.foresee(calls, self.origin, self.whole, x, steps, alive)
+            changed = self._ranked(calls, points, not rounds, DRAFT_GROWTH)
             if finished and not changed:
                 break
             found = self._step(calls, points, None, changed, False, max(self.tol, DRAFT_ACCURACY))
             x, steps, finished = found.x, steps + np.asarray(found.steps), not self.set.crowded
         return np.asarray(x), steps
 
-    def solve(self, calls: Lanes, x: np.ndarray, steps: np.ndarray, alive: np.ndarray) -> Solution:
+    def solve(self, calls: Lanes, lanes: block.Lane) -> tuple[block.Lane, Solution]:
         """Rounds, until every lane of the block has its status."""
-        lanes = block.blank(calls, x, steps, alive, not self.exact)
-        trials = Outcome(lanes.point.x, np.zeros_like(steps), alive)
-        rounds = settled = 0
+        trials = Outcome(lanes.point.x, np.zeros(len(lanes.status), np.int32))
+        known, rounds, settled = np.asarray(lanes.rounds).any(), 0, 0
         while True:
-            arguments = trials, self.columns, self._squares, self.set.partial
-            lanes, solutions, survey = block.assess(
-                calls, self.judges, self.limits, lanes, *arguments
-            )
+            if rounds or not known:
+                arguments = self.limits, lanes, trials, self._squares, self._pilot
+                lanes, solutions, self._pilot = block.assess(calls, self.judges, *arguments)
             running = np.asarray(lanes.status) == RUNNING
             if not running.any():
-                return solutions
-            changed = survey is not None and self.set.update(survey, shrink=not rounds)
+                return lanes, solutions
+            changed = self._ranked(calls, lanes.point, not rounds, GROWTH)
             settled = 0 if changed else settled + 1
             if np.asarray(lanes.idle)[running].max() >= 3 or settled > (4 if self.exact else 30):
                 self._leave_float32()
-            trials = self._step(calls, lanes.point, lanes.curvature, changed, not rounds, self.tol)
+            unsure = not rounds and self.whole is None
+            trials = self._step(calls, lanes.point, lanes.curvature, changed, unsure, self.tol)
             rounds += 1
 
     def _leave_float32(self) -> None:

@@ -10,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import tree
+from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import is_valid
-from jaxcvx.core.solution import Solution
+from jaxcvx.core.programs import program
+from jaxcvx.core.solution import Status
 from jaxcvx.engine.family import Family
+from jaxcvx.engine.plans import block
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.runner import padded, rung
-from jaxcvx.linear import Dense
+from jaxcvx.linear import Dense, Sparse
 
-BLOCK = 16
+BLOCK = {Dense: 16, Sparse: 8}
 """Fewer lanes leave a product waiting for memory; more must share a larger working set."""
+MOST_LANES = 64
 LEAST_WORK = 2**22
 """Multiplications a pass. Below this the host's share of a round rules, so blocks grow."""
 GRAM_COLUMNS_PER_LANE = 40
@@ -45,31 +49,33 @@ class Layout(NamedTuple):
         loss, chains = problem.loss, frozenset().union(*jax.tree.leaves(axes))
         (rows, features), total = loss.X.shape, int(np.prod(shape))
         length = total // int(np.prod([shape[axis] for axis in chains]))
-        work = loss.X.entries + 16 * (rows + features)
+        work = loss.X.entries + 64 * (rows + features)
         weighted = bool(axes.weights)
         apart = loss.quadratic and weighted and length * work >= LEAST_WORK
         exact = loss.quadratic and (apart or not weighted)
         count = length if apart else total
         tall = type(loss.X) is Dense and 2 * features <= rows
         drafted = exact and tall and 256 < features <= min(2048, GRAM_COLUMNS_PER_LANE * count)
-        lanes = max(BLOCK, rung(LEAST_WORK // work), min(rung(count // 8), 4 * BLOCK))
+        beside = 1 if apart else total // length  # a block should hold a lane of every chain
+        lanes = min(rung(max(count // 32, beside)), MOST_LANES)
+        lanes = max(lanes, BLOCK[type(loss.X)], rung(LEAST_WORK // work))
         own = 8 * int(np.prod(loss.outputs)) * (8 * rows + 40 * features)
         fitting = max(1, rung(memory // own + 1) // 2)
         return Layout(chains, apart, exact, drafted, min(lanes, rung(count), fitting))
 
 
-@jax.jit
-def _strengths(family: Family, lanes: jax.Array) -> jax.Array:
-    """Each lane's penalty at one fixed point, or NaN where the lane is not fit to run."""
+@program()
+def _strengths(family: Family, lanes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each lane's penalty at one fixed point, NaN if it is not fit to run; and its loss's factor."""
 
-    def one(lane: jax.Array) -> jax.Array:
+    def one(lane: jax.Array) -> Any:
         call = family.lanes(lane[None]).lane(0)
         factor, loss, penalty = Regression.of(call.problem)
         fit = is_valid(call) & ~jnp.asarray(penalty.empty()) & (factor > 0)
         strength = penalty.cost(jnp.ones(loss.shape, tree.dtype(call.x0))) / factor
-        return jnp.where(fit, jnp.nan_to_num(strength), jnp.nan)
+        return jnp.where(fit, jnp.nan_to_num(strength), jnp.nan), tree.number(factor, strength)
 
-    return jax.lax.map(one, lanes, batch_size=min(len(lanes), 512))
+    return jax.vmap(one)(lanes)
 
 
 def _blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -78,53 +84,86 @@ def _blocks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarr
         yield padded(part, size)
 
 
-def run(
-    family: Family, limits: Limits, layout: Layout, results: Any, lanes: np.ndarray
-) -> np.ndarray:
-    """Solve `lanes` into `results`, and return those that are not fit to run."""
-    strengths = np.asarray(_strengths(family, np.arange(family.grid.size, dtype=np.int32)))[lanes]
-    unfit = np.isnan(strengths)
-    ordered = lanes[~unfit][np.argsort(-strengths[~unfit], kind="stable")]
-    shape, problem = family.grid.shape, Regression.of(family.template.problem)
-    place = np.unravel_index(np.arange(family.grid.size), shape)
-    chain = np.ravel_multi_index(
-        [p * (axis in layout.chains) for axis, p in enumerate(place)], shape
-    )
-    groups = [ordered] if len(ordered) else []
-    if layout.apart:
-        groups = [ordered[chain[ordered] == c] for c in np.unique(chain[ordered])]
+def packed(problem: Regression, x: Any) -> np.ndarray:
+    """`Regression.pack` on the host, for points with a lane axis."""
+    x = jax.device_get(x)
+    return np.concatenate([x[0], x[1][:, None]], axis=1) if problem.loss.intercept else x
 
-    newton = Newton(problem, limits, layout.lanes, layout.exact)
-    first = np.asarray(problem.pack(family.template.x0))
-    fixed = layout.chains if layout.apart else frozenset()
-    for group in groups:
+
+class Schedule:
+    """One sweep. A lane's chain is the lanes that have its loss, and is named by the first."""
+
+    def __init__(self, family: Family, limits: Limits, layout: Layout, results: Any) -> None:
+        self.family, self.layout, self.results = family, layout, results
+        self.problem, shape = Regression.of(family.template.problem), family.grid.shape
+        self.newton = Newton(self.problem, limits, layout.lanes, layout.exact)
+        start = jax.tree.map(lambda u: np.asarray(u)[None], family.template.x0)
+        self.start = packed(self.problem, start)[0]
+        lanes = np.arange(family.grid.size)
+        place = (p * (axis in layout.chains) for axis, p in enumerate(np.unravel_index(lanes, shape)))
+        self.chain = np.ravel_multi_index(tuple(place), shape)
+        blocks = _blocks(lanes, min(len(lanes), 4 * layout.lanes))
+        found = [np.asarray(_strengths(family, index))[:, alive] for index, alive in blocks]
+        self.strengths, self.factors = np.concatenate(found, axis=1)
+
+    def run(self, lanes: np.ndarray) -> None:
+        """Solve those of `lanes` that are fit to run."""
+        lanes = lanes[~np.isnan(self.strengths[lanes])]
+        lanes = lanes[np.argsort(-self.strengths[lanes], kind="stable")]
+        chains, layout, newton = np.unique(self.chain[lanes]), self.layout, self.newton
+        if not len(chains):
+            return
+        for some, real in _blocks(chains, min(len(chains), layout.lanes)):
+            newton.prepare(self.family.lanes(some), len(some))
+            if layout.apart or len(chains) == 1:
+                for place, chain in enumerate(some[real]):
+                    newton.forget()
+                    newton.focus(place)
+                    if layout.drafted:
+                        newton.form_whole(several=len(chains) > 1)
+                    self._path(lanes[self.chain[lanes] == chain], layout.chains, None)
+            else:
+                if layout.drafted and newton.whole is None:
+                    newton.focus(0)
+                    newton.form_whole(several=False)
+                self._path(lanes[np.isin(self.chain[lanes], some)], frozenset(), some)
+
+    def _path(self, lanes: np.ndarray, fixed: frozenset[int], chains: np.ndarray | None) -> None:
+        """`lanes` agree on the grid axes `fixed`. `chains` lists theirs, if they have several."""
+        newton, size = self.newton, self.layout.lanes
+
+        def blocks(size: int) -> Iterator[tuple[np.ndarray, np.ndarray, Lanes]]:
+            for index, alive in _blocks(lanes, size):
+                if chains is not None:
+                    newton.focus(np.searchsorted(chains, self.chain[index]))
+                yield index, alive, self.family.lanes(index, fixed)
+
         latest: dict[int, np.ndarray] = {}
         drafts: dict[int, Any] = {}
-        for number, (index, alive) in enumerate(_blocks(group, layout.lanes)):
-            calls = family.lanes(index, fixed)
-            if not number or newton.judges.own():
-                newton.prepare(calls, len(index), anew=not number)
-            x = np.stack([latest.get(c, first) for c in chain[index]])
-            if layout.drafted:
-                if not number:
-                    newton.form_whole(len(groups) > 1)
+        if self.layout.drafted:
+            for index, alive, calls in blocks(size):
+                x = np.stack([latest.get(chain, self.start) for chain in self.chain[index]])
                 x, steps = newton.draft(calls, x, alive)
                 drafts.update(zip(index, zip(x, steps, strict=True), strict=True))
-            else:
-                solutions = newton.solve(calls, x, np.zeros_like(index), alive)
-                results.store(index, solutions, alive)
-                x = _packed(problem, solutions)
-            latest.update(zip(chain[index], x, strict=True))
-        if layout.drafted:
-            for index, alive in _blocks(group, min(4 * layout.lanes, rung(len(group)))):
-                calls = family.lanes(index, fixed)
-                if newton.judges.own():
-                    newton.prepare(calls, len(index), anew=False)
+                latest.update(zip(self.chain[index], x, strict=True))
+            size = min(4 * size, rung(len(lanes)))
+
+        ended: Any = None
+        slots: dict[Any, int] = {}
+        for index, alive, calls in blocks(size):
+            losses = list(zip(self.chain[index], self.factors[index], strict=True))
+            if drafts:
                 x, steps = map(np.stack, zip(*(drafts[lane] for lane in index), strict=True))
-                results.store(index, newton.solve(calls, x, steps, alive), alive)
-    return lanes[unfit]
-
-
-def _packed(problem: Regression, solutions: Solution) -> np.ndarray:
-    x = jax.device_get(solutions.x)
-    return np.concatenate([x[0], x[1][:, None]], axis=1) if problem.loss.intercept else x
+                first = block.blank(x, steps, alive, curved=False)
+            elif all(loss in slots for loss in losses):
+                source = np.array([slots[loss] for loss in losses], np.int32)
+                first = block.inherited(calls, ended, source, alive)
+            else:
+                x = np.stack([latest.get(chain, self.start) for chain in self.chain[index]])
+                first = block.blank(x, np.zeros_like(index), alive, not newton.exact)
+            ended, solutions = newton.solve(calls, first)
+            self.results.store(index, solutions, alive)
+            sound = np.flatnonzero(alive & (np.asarray(ended.status) != Status.NON_FINITE))
+            slots = {losses[slot]: slot for slot in sound}
+            x = np.asarray(ended.point.x)
+            latest.update({self.chain[index[slot]]: x[slot] for slot in sound})

@@ -35,11 +35,11 @@ class WorkingSet:
         stride = width * -(-capacity // (width * SIZES))
         return (*range(stride, capacity, stride), capacity)
 
-    def update(self, survey: Survey, shrink: bool) -> bool:
+    def update(self, survey: Survey, shrink: bool, growth: float) -> bool:
         """Take in what `survey` asks for, and say whether that changed the set."""
         used, wanted, priority = map(np.asarray, survey)
         asked, count = used | wanted, int(used.sum())
-        needed = min(int(asked.sum()), count + max(count // 3, 32))
+        needed = min(int(asked.sum()), count + max(int(growth * count), 32))
         needed = needed if shrink else max(needed, self.size)
         fitting = (min(c, self._features) for c in CAPACITIES if c >= needed)
         sizes = self._sizes(next(fitting, self._features))

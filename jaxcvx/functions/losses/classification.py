@@ -69,6 +69,10 @@ class Logistic(MarginLoss):
     def row_slope(self, z: jax.Array) -> jax.Array:
         return -self.y * _smooth_sigmoid(-self.y * z)
 
+    def row_curvature(self, z: jax.Array) -> jax.Array:
+        small = jnp.exp(-abs(-self.y * z))  # as in the slope, so that the compiler shares it
+        return small / (1 + small) ** 2
+
     def row_conjugate(self, slope: jax.Array) -> jax.Array:
         p = -self.y * slope
         less = jnp.minimum(p, 1 - p)

@@ -140,7 +140,10 @@ class Loss(Function):
         return rows * (share if self.weights is None else along_rows(share * self.weights, rows))
 
     def mean(self, rows: jax.Array) -> jax.Array:
-        return jnp.sum(self.weigh(rows))
+        # This changes no number. It keeps XLA on a CPU from merging the row formulas into the sum,
+        # where each of their constants would be written out as a whole array.
+        bits = jnp.finfo(rows.dtype)
+        return jnp.sum(lax.reduce_precision(self.weigh(rows), bits.nexp, bits.nmant))
 
     def zeros(self, dtype: Any) -> Tree:
         coefficients = jnp.zeros(self.shape, dtype)
