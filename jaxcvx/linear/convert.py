@@ -21,8 +21,10 @@ from jaxcvx.linear.sharded import RowSharded, SparseRows
 from jaxcvx.linear.sparse import Sparse
 from jaxcvx.linear.streamed import Streamed
 
-DENSE_FILL = 0.1
+DENSE_FILL = 0.25
 """From this share of non-zeros on, a dense product is the faster one."""
+SMALL_FILL, SMALL_LIMIT = 0.1, 2**18
+"""The same for a matrix with so few entries that it stays in the cache."""
 DENSE_LIMIT = 2**24
 """A sparse matrix with more entries than this, zeros included, is never made dense."""
 MAPPED_LIMIT = 2**28
@@ -158,7 +160,9 @@ def _canonical(matrix: Any, name: str) -> Any:
 def _from_scipy(matrix: Any, name: str) -> Operator:
     matrix = _canonical(matrix, name)
     size = matrix.shape[0] * matrix.shape[1]
-    if DENSE_FILL * size <= matrix.nnz and size <= DENSE_LIMIT:
+    if (
+        DENSE_FILL if size > SMALL_LIMIT else SMALL_FILL
+    ) * size <= matrix.nnz and size <= DENSE_LIMIT:
         return as_operator(matrix.toarray(), name)
     values = arrays.numeric(matrix.data, name)
     arrays.warn_if_narrowed(values)

@@ -37,9 +37,9 @@ class Dense(Operator):
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
 
-    def block(self, start: jax.Array, count: int, columns: jax.Array) -> jax.Array:
-        rows = jax.lax.dynamic_slice_in_dim(self.matrix, start, count)
-        return rows.at[:, columns].get(mode="clip", wrap_negative_indices=False)
+    def block(self, rows: jax.Array, columns: jax.Array | None = None) -> jax.Array:
+        place = rows if columns is None else (rows[:, None], columns[None])
+        return self.matrix.at[place].get(mode="clip", wrap_negative_indices=False)
 
     def squared(self) -> Dense:
         return self.replace(matrix=self.matrix**2)
@@ -49,3 +49,17 @@ class Dense(Operator):
 
     def dense(self, dtype: Any) -> jax.Array:
         return self.matrix.astype(dtype)
+
+
+class FewLanes(Dense):
+    """For products with up to some dozens of lanes, which this makes two or three times faster.
+
+    A CPU's kernel first repacks its right operand, so the large matrix must be the left one. The
+    barrier keeps XLA from swapping the two in order to save a transpose of the small result.
+    """
+
+    def matvec(self, x: jax.Array) -> jax.Array:
+        return jax.lax.optimization_barrier(jnp.tensordot(self.matrix, x, 1))
+
+    def rmatvec(self, y: jax.Array) -> jax.Array:
+        return jax.lax.optimization_barrier(jnp.tensordot(self.matrix, y, (0, 0)))

@@ -50,8 +50,8 @@ class Operator(Module, _Declarations):
         """The rows at a short array of indices."""
         raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")
 
-    def block(self, start: jax.Array, count: int, columns: jax.Array) -> jax.Array:
-        """`count` rows from `start` on, at distinct `columns`, as a dense array.
+    def block(self, rows: jax.Array, columns: jax.Array | None = None) -> jax.Array:
+        """The entries at `rows` and at distinct `columns`, or all of them, as a dense array.
 
         A column past the last is padding, and may hold any numbers.
         """

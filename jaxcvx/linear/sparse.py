@@ -22,7 +22,7 @@ from jaxcvx.linear.operator import Operator, along_rows
 WIDTHS = (1, 2, 4, 8, 16)
 SEGMENT_COST = 6
 """Adding a segment to its row costs about as much as this many gathered entries."""
-SEGMENTS_AT_ONCE = 512
+SEGMENTS_AT_ONCE = 1024
 """Rows are made dense in turns of this many segments, so that no shape depends on their lengths."""
 
 
@@ -152,25 +152,27 @@ class Sparse(Operator):
         count = len(index)
         return PaddedRows(values.reshape(count, -1), columns.reshape(count, -1), self.shape[1])
 
-    def block(self, start: jax.Array, count: int, columns: jax.Array) -> jax.Array:
-        side, width = self.by_row, len(columns)
-        place = jnp.full(self.shape[1], width, jnp.int32)
-        place = place.at[columns].set(jnp.arange(width, dtype=jnp.int32), mode="drop")
-        first, last = side.starts[start], side.starts[start + count]
-        stride = min(SEGMENTS_AT_ONCE, len(side.owner))
+    def block(self, rows: jax.Array, columns: jax.Array | None = None) -> jax.Array:
+        side, width = self.by_row, self.shape[1] if columns is None else len(columns)
+        places = jnp.arange(width, dtype=jnp.int32)
+        if columns is not None:
+            places = jnp.full(self.shape[1], width, jnp.int32).at[columns].set(places, mode="drop")
+        # The segments of these rows, one row after another, end at `ends`.
+        ends = jnp.cumsum(side.starts[rows + 1] - side.starts[rows], dtype=jnp.int32)
+        shifts, stride = side.starts[rows + 1] - ends, min(SEGMENTS_AT_ONCE, len(side.owner))
 
         def scatter(turn: jax.Array, entries: jax.Array) -> jax.Array:
-            segment = first + turn * stride + jnp.arange(stride, dtype=jnp.int32)
-            values, owner, where = (
-                u.at[segment].get(mode="clip") for u in (side.values, side.owner, side.columns)
-            )
-            kept = (segment < last)[:, None] & (place[where] < width)
-            flat = jnp.where(kept, (owner[:, None] - start) * width + place[where], count * width)
+            position = turn * stride + jnp.arange(stride, dtype=jnp.int32)
+            owner = jnp.searchsorted(ends, position, side="right").astype(jnp.int32)
+            segment = position + shifts.at[owner].get(mode="clip")
+            values, where = (u.at[segment].get(mode="clip") for u in (side.values, side.columns))
+            place = places.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            flat = jnp.where(place < width, owner[:, None] * width + place, len(entries))
             return entries.at[flat.ravel()].add(values.ravel(), mode="drop")
 
-        empty = jnp.zeros(count * width, side.values.dtype)
-        turns = -((first - last) // stride)
-        return jax.lax.fori_loop(np.int32(0), turns, scatter, empty).reshape(count, width)
+        empty = jnp.zeros(len(rows) * width, side.values.dtype)
+        turns = -(-ends[-1] // stride)
+        return jax.lax.fori_loop(np.int32(0), turns, scatter, empty).reshape(len(rows), width)
 
     def squared(self) -> Sparse:
         by_row, by_column = (s.replace(values=s.values**2) for s in (self.by_row, self.by_column))

@@ -16,15 +16,18 @@ from jaxcvx.core import loop, stopping, tree
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Limits, Record
 from jaxcvx.core.method import Report
+from jaxcvx.core.module import map_modules
 from jaxcvx.core.programs import program
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.core.stopping import Measurement, choose_status
 from jaxcvx.duality.certificate import Certifier, Sides
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import model
-from jaxcvx.engine.plans.hessian import Columns, Hessian, Stored
+from jaxcvx.engine.plans.hessian import Hessian, Stored
+from jaxcvx.engine.plans.moments import Columns
 from jaxcvx.engine.plans.regression import Regression, pooled
-from jaxcvx.linear import Operator
+from jaxcvx.linear import Dense, Operator
+from jaxcvx.linear.dense import FewLanes
 from jaxcvx.linear.operator import along_rows
 
 SECANTS = 4
@@ -226,7 +229,10 @@ def assess(
     """Certify each trial for the whole problem, and move there unless it is worse."""
 
     def one(call: Call, judge: Certifier, lane: Lane, trial: Any) -> Any:
-        return _judge(call, judge, limits, lane, trial, squares)
+        matrices = call, squares
+        if count > 1:
+            matrices = map_modules(lambda X: FewLanes(X.matrix, X.dtype), matrices, Dense)
+        return _judge(matrices[0], judge, limits, lane, trial, matrices[1])
 
     count, own = len(lanes.status), map(Lanes.stacked, (lanes, trials))
     lanes, solutions, (bends, moved) = over_lanes(one, count, calls, judges, *own).full(count)
@@ -290,7 +296,7 @@ def _shared_factor(hessian: Stored, shares: jax.Array, running: jax.Array) -> ja
     return jnp.where(tree.all_finite(factor), factor, jnp.eye(len(mixed), dtype=low))
 
 
-@program()
+@program(quick=False)
 def propose(
     calls: Lanes,
     limits: Limits,

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcvx.core import arrays
+from jaxcvx.core import arrays, tree
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.programs import program
@@ -21,8 +21,8 @@ from jaxcvx.core.solution import RUNNING, Solution
 from jaxcvx.duality.certificate import Certifier
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import block, hessian
-from jaxcvx.engine.plans.hessian import Columns
 from jaxcvx.engine.plans.model import Outcome
+from jaxcvx.engine.plans.moments import PANEL, Columns, Moments, moments, of_folds, sampled
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.plans.working_set import CAPACITIES, WorkingSet
 from jaxcvx.linear import Dense
@@ -36,6 +36,8 @@ GATHER_COST = 30
 """A stored entry of a sparse product costs about this many multiplications of a dense one."""
 ROW_COST = 200
 """And so many go to the formulas of one row."""
+SAMPLE = 40
+"""Rows for each feature in a Hessian that is only near the lanes' own anyway."""
 GROWTH, DRAFT_GROWTH = 1 / 3, 1.0
 """How many new features a working set takes in at once, for each that is in use."""
 TRACE: list[Any] | None = None
@@ -53,7 +55,7 @@ def _prepare(calls: Lanes, limits: Limits, count: int) -> tuple[Lanes, Columns]:
         return judge, (value, problem.pack(gradient)), loss.weigh(jnp.ones(loss.n_terms, dtype))
 
     loss = Regression.of(calls.lane(0).problem).loss
-    return over_lanes(one, count, calls), hessian.columns_of(loss.X, loss.intercept)
+    return over_lanes(one, count, calls), Columns.of(loss.X, loss.intercept)
 
 
 @program()
@@ -61,6 +63,13 @@ def _squares(X: Any, sizes: jax.Array) -> Any:
     """In float32. Only ratios within a column are read, so one factor may keep them in range."""
     scaled = jax.tree.map(lambda u: u / jnp.max(sizes) if arrays.is_float(u) else u, X)
     return arrays.cast(scaled, jnp.float32).squared()
+
+
+@program()
+def _influence(squares: Any, pilot: block.Pilot, inside: jax.Array) -> jax.Array:
+    """Each row's shares of the Hessian's diagonal, added up: its leverage, were that all of it."""
+    inverse = tree.ratio(inside.astype(pilot.rows.dtype), pilot.diagonal[: len(inside)])
+    return pilot.rows * squares.matvec(inverse)
 
 
 class Newton:
@@ -75,19 +84,21 @@ class Newton:
         self.pass_cost = lanes * (2 * product + ROW_COST * rows)
         # A stored Hessian must beat the two products with X, and repay its making in 100 steps.
         most = min(CAPACITIES[-1] ** 2, 2 * product, 400 * lanes * product / rows) ** 0.5
-        self.largest = max(most, 2 * hessian.PANEL)
+        self.largest = max(most, 2 * PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
         self.set = WorkingSet(features, problem.loss.intercept, largest)
-        self.hessian = self.whole = self._plain = self._low = self._squares = None
+        self.hessian = self.whole = self._low = self._squares = None
         self._reference = self._pilot = None
         if not exact:
             self._pilot = block.Pilot(*(np.zeros(k, np.float32) for k in (rows, problem.size)))
-        self._debt = 0.0
+        self._debt, self._sample = 0.0, SAMPLE
 
     def prepare(self, calls: Lanes, count: int) -> None:
         """Take in the losses of `count` calls, which `focus` then refers to by their places."""
         self._losses, self.columns = _prepare(calls, self.limits, count)
-        self._losses = Lanes(self._losses.with_own(jax.device_get(self._losses.own())), self._losses.varying)
+        self._losses = Lanes(
+            self._losses.with_own(jax.device_get(self._losses.own())), self._losses.varying
+        )
         if not self.exact and self._squares is None:
             self._squares = _squares(self.X, self.columns.sizes)
 
@@ -98,42 +109,45 @@ class Newton:
         self.judges, self.origin = (chosen.part(lambda all, i=i: all[i]) for i in range(2))
         self.shares = losses[2]
 
-    def forget(self) -> None:
-        """Before a quadratic loss with other weights."""
-        self.hessian = self.whole = None
+    def take_up(self, whole: Moments | None) -> None:
+        """Before a quadratic loss with other weights, and its moments over all features if known."""
+        self.hessian = None
+        self.whole = None if whole is None else hessian.stored(whole, self.columns, None)
 
-    def form_whole(self, several: bool) -> None:
-        """The Hessian over all features; for one of `several` folds, from that over all rows."""
-        X, columns, shares = self.X, self.columns, np.asarray(self.shares)
-        if several and type(X) is Dense and 2 * np.sum(shares < shares.max()) < len(shares):
-            if self._plain is None:
-                even = np.full_like(shares, 1 / len(shares))
-                self._plain = hessian.moments(X, even, columns, None, X.shape[1], self.precision)
-            rows = np.argsort(shares == shares.max(), kind="stable").astype(np.int32)
-            sums = hessian.reweighted(self._plain, X, shares, rows, columns)
-        else:
-            sums = hessian.moments(X, shares, columns, None, X.shape[1], self.precision)
-        self.whole = hessian.stored(sums, columns, None)
+    def whole_moments(self, count: int) -> list[Moments]:
+        """Those of the first `count` prepared losses."""
+        shares = np.asarray(self._losses.tree[2]).reshape(-1, self.X.shape[0])[:count]
+        return of_folds(self.X, shares, self.columns, self.precision)
 
     def _renew(self) -> None:
-        index, weights, columns = self.set.index, self.shares, self.columns
-        size, sizes = self.set.size, self.set.sizes
-        if self._pilot is not None:
-            weights, self._reference = np.asarray(self._pilot.rows, self.dtype), self._pilot.diagonal
+        X, columns, index, size = self.X, self.columns, self.set.index, self.set.size
         if self.whole is not None:
-            self.hessian = self.whole if index is None else self.whole.on(index, sizes, size)
-        elif index is not None or size <= self.largest:
-            sums = hessian.moments(self.X, weights, columns, index, size, self.precision)
-            self.hessian = hessian.stored(sums, columns, index).cut(sizes, size)
-        else:
+            self.hessian = (
+                self.whole if index is None else self.whole.on(index, self.set.sizes, size)
+            )
+            return
+        weights = np.asarray(self.shares if self._pilot is None else self._pilot.rows, self.dtype)
+        self._reference = None if self._pilot is None else self._pilot.diagonal
+        if index is None and size > self.largest:
             if self._low is None:
-                self._low = arrays.cast(self.X, self.precision)
-            self.hessian = hessian.implicit(self.X, self._low, weights, columns, self.precision)
-        stores = isinstance(self.hessian, hessian.Stored)
-        self._debt = stores * self.X.shape[0] * size * (size + 2 * hessian.PANEL) / 2
+                self._low = arrays.cast(X, self.precision)
+            self.hessian = hessian.implicit(X, self._low, weights, columns, self.precision)
+            return
+        if self._pilot is not None and self._sample and len(weights) > 1.5 * self._sample * size:
+            influence = _influence(self._squares, self._pilot, self.set.inside)
+            weights = sampled(weights, np.asarray(influence, self.dtype), self._sample * size)
+        sums = moments(X, weights, columns, self.precision, index, size)
+        self.hessian = hessian.stored(sums, columns, index).cut(self.set.sizes, size)
+        self._debt = np.count_nonzero(weights) * size * (size + 4 * PANEL) / 2
 
     def _step(
-        self, calls: Lanes, points: Any, curvatures: Any, changed: bool, unsure: bool, accuracy: float
+        self,
+        calls: Lanes,
+        points: Any,
+        curvatures: Any,
+        changed: bool,
+        unsure: bool,
+        accuracy: float,
     ) -> Outcome:
         """`unsure` says that the working set may well lack features."""
         # A Hessian that moves with x is formed again once the passes since have cost as much.
@@ -145,7 +159,15 @@ class Newton:
         arguments = self.hessian, self._reference, self.set.index, self.set.size, reduction
         found = block.propose(calls, self.limits, points, curvatures, *arguments, accuracy / 2)
         if TRACE is not None:
-            TRACE.append((self.set.size, int(changed), reduction, int(np.max(found.steps)), int(np.sum(points.running))))
+            TRACE.append(
+                (
+                    self.set.size,
+                    int(changed),
+                    reduction,
+                    int(np.max(found.steps)),
+                    int(np.sum(points.running)),
+                )
+            )
         return found
 
     def _ranked(self, calls: Lanes, points: block.Point, first: bool, growth: float) -> bool:
@@ -154,7 +176,9 @@ class Newton:
             return False
         return self.set.update(block.survey(calls, points, self.columns), first, growth)
 
-    def draft(self, calls: Lanes, x: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def draft(
+        self, calls: Lanes, x: np.ndarray, alive: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Nearly the solutions, and the steps taken, from the whole Hessian alone."""
         steps, finished = np.zeros(len(x), np.int32), False
         for rounds in range(20):
@@ -186,6 +210,8 @@ class Newton:
             rounds += 1
 
     def _leave_float32(self) -> None:
+        if self._sample and not self.exact:
+            self._sample, self.hessian = 0, None
         if self.precision != self.dtype:
             self.precision = self.dtype
-            self.hessian = self.whole = self._plain = self._low = None
+            self.hessian = self.whole = self._low = None

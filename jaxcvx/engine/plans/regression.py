@@ -32,7 +32,9 @@ class Regression(NamedTuple):
         factor: Scalar = 1.0
         while isinstance(f, Scaled):
             factor, f = factor * f.factor, f.function
-        if constraints or not (isinstance(f, Loss) and f.smooth and type(f.X) in (Dense, Sparse)):
+        if constraints or not (
+            isinstance(f, Loss) and f.smooth and isinstance(f.X, Dense | Sparse)
+        ):
             return None
         if f.intercept != isinstance(g, OnCoefficients):
             return None

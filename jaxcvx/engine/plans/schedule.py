@@ -20,9 +20,9 @@ from jaxcvx.engine.plans import block
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.runner import padded, rung
-from jaxcvx.linear import Dense, Sparse
+from jaxcvx.linear import Dense
 
-BLOCK = {Dense: 16, Sparse: 8}
+BLOCK = 8
 """Fewer lanes leave a product waiting for memory; more must share a larger working set."""
 MOST_LANES = 64
 LEAST_WORK = 2**22
@@ -58,7 +58,7 @@ class Layout(NamedTuple):
         drafted = exact and tall and 256 < features <= min(2048, GRAM_COLUMNS_PER_LANE * count)
         beside = 1 if apart else total // length  # a block should hold a lane of every chain
         lanes = min(rung(max(count // 32, beside)), MOST_LANES)
-        lanes = max(lanes, BLOCK[type(loss.X)], rung(LEAST_WORK // work))
+        lanes = max(lanes, BLOCK * (1 + drafted), rung(LEAST_WORK // work))
         own = 8 * int(np.prod(loss.outputs)) * (8 * rows + 40 * features)
         fitting = max(1, rung(memory // own + 1) // 2)
         return Layout(chains, apart, exact, drafted, min(lanes, rung(count), fitting))
@@ -99,10 +99,18 @@ class Schedule:
         self.newton = Newton(self.problem, limits, layout.lanes, layout.exact)
         start = jax.tree.map(lambda u: np.asarray(u)[None], family.template.x0)
         self.start = packed(self.problem, start)[0]
+        self._twins: dict[int, Any] = {}
         lanes = np.arange(family.grid.size)
-        place = (p * (axis in layout.chains) for axis, p in enumerate(np.unravel_index(lanes, shape)))
+        place = (
+            p * (axis in layout.chains) for axis, p in enumerate(np.unravel_index(lanes, shape))
+        )
         self.chain = np.ravel_multi_index(tuple(place), shape)
-        blocks = _blocks(lanes, min(len(lanes), 4 * layout.lanes))
+        blocks = _blocks(
+            lanes,
+            min(
+                len(lanes), 32 * layout.lanes, max(layout.lanes, 2**22 // self.problem.loss.n_terms)
+            ),
+        )
         found = [np.asarray(_strengths(family, index))[:, alive] for index, alive in blocks]
         self.strengths, self.factors = np.concatenate(found, axis=1)
 
@@ -115,18 +123,15 @@ class Schedule:
             return
         for some, real in _blocks(chains, min(len(chains), layout.lanes)):
             newton.prepare(self.family.lanes(some), len(some))
-            if layout.apart or len(chains) == 1:
-                for place, chain in enumerate(some[real]):
-                    newton.forget()
+            count = int(real.sum()) if layout.apart else 1
+            wholes: Any = newton.whole_moments(count) if layout.drafted else [None] * count
+            for place, whole in enumerate(wholes):
+                newton.take_up(whole)
+                if layout.apart or len(chains) == 1:
                     newton.focus(place)
-                    if layout.drafted:
-                        newton.form_whole(several=len(chains) > 1)
-                    self._path(lanes[self.chain[lanes] == chain], layout.chains, None)
-            else:
-                if layout.drafted and newton.whole is None:
-                    newton.focus(0)
-                    newton.form_whole(several=False)
-                self._path(lanes[np.isin(self.chain[lanes], some)], frozenset(), some)
+                    self._path(lanes[self.chain[lanes] == some[place]], layout.chains, None)
+                else:
+                    self._path(lanes[np.isin(self.chain[lanes], some)], frozenset(), some)
 
     def _path(self, lanes: np.ndarray, fixed: frozenset[int], chains: np.ndarray | None) -> None:
         """`lanes` agree on the grid axes `fixed`. `chains` lists theirs, if they have several."""
@@ -142,8 +147,12 @@ class Schedule:
         drafts: dict[int, Any] = {}
         if self.layout.drafted:
             for index, alive, calls in blocks(size):
-                x = np.stack([latest.get(chain, self.start) for chain in self.chain[index]])
-                x, steps = newton.draft(calls, x, alive)
+                # The same penalty on another fold is nearer than another penalty on this one.
+                twins = [self._twins.get(lane) for lane in index - self.chain[index]]
+                if chains is not None or any(twin is None for twin in twins):
+                    twins = [latest.get(chain, self.start) for chain in self.chain[index]]
+                x, steps = newton.draft(calls, np.stack(twins), alive)
+                self._twins.update(zip(index - self.chain[index], x, strict=True))
                 drafts.update(zip(index, zip(x, steps, strict=True), strict=True))
                 latest.update(zip(self.chain[index], x, strict=True))
             size = min(4 * size, rung(len(lanes)))

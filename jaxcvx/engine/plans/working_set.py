@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from jaxcvx.engine.plans.block import Survey
-from jaxcvx.engine.plans.hessian import PANEL, panel_width
+from jaxcvx.engine.plans.moments import PANEL, panel_width
 
 CAPACITIES = (1024, 4096)
 """The lengths of `WorkingSet.index`. Each is a program to compile."""
 SIZES = 8
 """How many sizes of the Hessian one capacity has."""
+SLACK = 16
+"""One feature in so many is spare, for those that come in late."""
 
 
 class WorkingSet:
@@ -24,7 +26,7 @@ class WorkingSet:
         self._features, self._intercept, self._largest = features, intercept, largest
         self.partial = largest > 0 and features > PANEL
         """Whether there is any choice to make."""
-        self._inside = np.full(features, not self.partial)
+        self.inside = np.full(features, not self.partial)
         self.index: np.ndarray | None = None
         self.size, self.sizes = (0, ()) if self.partial else (features, (features,))
         self.crowded = False
@@ -39,7 +41,8 @@ class WorkingSet:
         """Take in what `survey` asks for, and say whether that changed the set."""
         used, wanted, priority = map(np.asarray, survey)
         asked, count = used | wanted, int(used.sum())
-        needed = min(int(asked.sum()), count + max(int(growth * count), 32))
+        needed = min(int(asked.sum()), count + max(int(growth * count), int(growth**2 * 200), 32))
+        needed = min(needed + needed // SLACK, self._features)
         needed = needed if shrink else max(needed, self.size)
         fitting = (min(c, self._features) for c in CAPACITIES if c >= needed)
         sizes = self._sizes(next(fitting, self._features))
@@ -47,16 +50,16 @@ class WorkingSet:
         if needed > self._largest:
             size, sizes = self._features, (self._features,)
         self.crowded = False
-        if not (asked & ~self._inside).any() and size >= self.size > 0:
+        if not (asked & ~self.inside).any() and size >= self.size > 0:
             return False
-        self.size, self.sizes, self._inside = size, sizes, np.ones_like(used)
+        self.size, self.sizes, self.inside = size, sizes, np.ones_like(used)
         if needed > self._largest:
             self.index = None
             return True
         rank = priority / (priority.max() or 1) + wanted + 3.0 * used
         order = np.argpartition(-rank, (size - 1, sizes[-1] - 1))
-        self._inside[order[size:]] = False
+        self.inside[order[size:]] = False
         rows = np.sort(order[:size]), order[size : sizes[-1]], [self._features] * self._intercept
         self.index = np.concatenate(rows).astype(np.int32)
-        self.crowded = bool((asked & ~self._inside).any())
+        self.crowded = bool((asked & ~self.inside).any())
         return True
