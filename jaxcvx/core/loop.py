@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import stopping, tree
-from jaxcvx.core.arrays import full_precision
-from jaxcvx.core.arrays import is_traced
+from jaxcvx.core.arrays import full_precision, is_traced
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane, count_lanes, differs_by_lane
 from jaxcvx.core.method import Method, Report
