@@ -81,11 +81,7 @@ class Results:
             return
         self.done, self._running = np.array(saved["done"]), saved["running"]
         if (finished := saved["finished"]) is not None:
-            example = like()
-            finished = finished.replace(
-                x=layout.in_classes_of(example.x, finished.x),
-                dual=layout.in_classes_of(example.dual, finished.dual),
-            )
+            finished = layout.solution_like(like(), finished)
             place = np.maximum(np.cumsum(self.done) - 1, 0)
             self._arrays = jax.tree.map(lambda u: u[place], finished) if self.done.any() else None
         self._progress.add(int(self.done.sum()))

@@ -12,7 +12,7 @@ from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.progress import Pace, Progress
-from jaxcvx.engine.storage import identity
+from jaxcvx.engine.storage import identity, layout
 from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, frozen, thawed
 
 _start = jax.jit(Call.start)
@@ -32,17 +32,20 @@ def run_stepwise(
     if checkpoint is not None:
         journal = Journal(checkpoint, identity.of_solve(call, limits), mesh)
         if (saved := journal.read()) is not None:
-            resumed = thawed(saved["carry"], _start.eval_shape(call, limits))
+            like = _start.eval_shape(call, limits)
+            if "solution" in saved:
+                return jax.device_put(layout.solution_like(like.record, saved["solution"]))
+            resumed = thawed(saved["carry"], like)
     carry, pace = resumed[0] if resumed else _start(call, limits), Pace(True, mesh)
-    if resumed and not carry.running:
-        journal = None
     with Progress(progress, int(limits.max_steps), "steps") as bar:
         while True:
             carry, solution = _advance(call, limits, carry, pace.blocks())
-            running = bool(carry.running)
             if progress:
                 bar.add(int(solution.steps) - bar.done, f"value {solution.value:.8g}")
-            if journal is not None and (not running or journal.due()):
+            if not carry.running:
+                break
+            if journal is not None and journal.due():
                 journal.write({"carry": frozen(carry)})
-            if not running:
-                return solution
+    if journal is not None:
+        journal.write({"solution": sharding.to_host(solution)})
+    return solution

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import arrays, sharding
+from jaxcvx.engine.storage.identity import Identity, differences
 from jaxcvx.engine.storage.layout import CheckpointError
 from jaxcvx.engine.storage.snapshots import Snapshots
 
@@ -55,12 +56,12 @@ def as_checkpoint(checkpoint: Any, eager: bool) -> Checkpoint | None:
 class Journal:
     """One run's use of its checkpoint. Of several processes all read it, and the first writes it."""
 
-    def __init__(self, checkpoint: Checkpoint, identity: dict[str, str], mesh: Any) -> None:
+    def __init__(self, checkpoint: Checkpoint, identity: Identity, mesh: Any) -> None:
         folder = Path(checkpoint.folder).expanduser().absolute()
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(errno.ENOTDIR, "checkpoint must be a folder", str(folder))
-        folder.mkdir(parents=True, exist_ok=True)
         self._snapshots, self._identity, self._mesh = Snapshots(folder), identity, mesh
+        folder.mkdir(parents=True, exist_ok=True)
         self._every = checkpoint.every
         processes = [device.process_index for device in mesh.devices.flat] if mesh else []
         self._writes = jax.process_index() == min(processes, default=jax.process_index())
@@ -78,13 +79,15 @@ class Journal:
             raise CheckpointError(f"All processes must see the same folder {snapshots.folder}.")
         if not number:
             return None
-        saved = snapshots.manifest(number)["identity"]
-        if others := [name for name, digest in self._identity.items() if saved.get(name) != digest]:
-            what = others[0] if others[0] == "kind of call" else " and ".join(others)
-            raise CheckpointError(
-                f"The checkpoint in {snapshots.folder} belongs to another {what}. It is left as "
-                "it is; give this call a folder of its own, or delete that one."
+        manifest = snapshots.manifest(number)
+        if others := differences(manifest["identity"], self._identity):
+            message = (
+                f"The checkpoint in {snapshots.folder} belongs to another {' and '.join(others)}. "
+                "It is left as it is; give this call a folder of its own, or delete that one."
             )
+            if manifest["jax"] != jax.__version__:
+                message += f" If the call is the same, resume it under jax {manifest['jax']}."
+            raise CheckpointError(message)
         return snapshots.read(number)
 
     def due(self) -> bool:

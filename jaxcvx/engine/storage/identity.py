@@ -1,13 +1,18 @@
-"""What a checkpoint belongs to: digests of a call's parts that are the same in every process."""
+"""What a checkpoint belongs to: digests of a call that are the same in every process.
+
+Each part of the call has a digest for every node of its pytree, under the node's path. Only the
+paths that both sides have are compared, so a class may gain a field in a later release.
+"""
 
 from __future__ import annotations
 
 import functools
 import hashlib
+import inspect
 import re
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,58 +21,103 @@ import numpy as np
 from jaxcvx.core import sharding
 from jaxcvx.core.closure import Program
 from jaxcvx.core.loop import Limits
+from jaxcvx.core.module import Module
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family
 
+Identity: TypeAlias = dict[str, dict[str, str]]
+"""By the names under which a mismatch is reported, and then by path."""
 
-def of_solve(call: Call, limits: Limits) -> dict[str, str]:
-    """By the names under which a mismatch is reported."""
-    return _digests({"kind of call": "solve", **_parts(call, limits)})
+_KIND, _CODE, _VALUES = "kind of call", "code of build", "build function"
 
 
-def of_sweep(family: Family, limits: Limits) -> dict[str, str]:
-    first = family.first
-    shared = first.with_own([None] * len(first.own()))
-    parts = {"grid": family.grid, **_parts(shared, limits), "build function": family.program}
-    return _digests({"kind of call": "sweep", **parts})
+def of_solve(call: Call, limits: Limits) -> Identity:
+    return _identity({_KIND: "solve", **_parts(call, limits)})
+
+
+def of_sweep(family: Family, limits: Limits) -> Identity:
+    first, grid = family.first, family.grid
+    shared = first.with_own(["varies"] * len(first.own()))
+    parts = {"grid": (grid.names, grid.values), **_parts(shared, limits), _CODE: family.program}
+    found = _identity({_KIND: "sweep", **parts})
+    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(family.template))
+    own = (path for path, varies in zip(paths, first.varying, strict=True) if varies)
+    sums = sharding.to_host(_lane_checksums(family))
+    return found | {_VALUES: {path: _digest([u]) for path, u in zip(own, sums, strict=True)}}
+
+
+def differences(saved: Identity, now: Identity) -> list[str]:
+    """The parts in which two calls differ."""
+    others = [
+        part
+        for part, digests in now.items()
+        if any(saved.get(part, {}).get(path, digest) != digest for path, digest in digests.items())
+    ]
+    # Either shows that `build` is the same: another release traces it to other code, and another
+    # processor may round its values otherwise.
+    fine = {_CODE} if _CODE in others else {_VALUES}
+    return [_KIND] if _KIND in others else [part for part in others if part not in fine]
 
 
 def _parts(call: Call, limits: Limits) -> dict[str, Any]:
+    steps = int(limits.max_steps)
     return {
         "problem": call.problem,
-        "method": (call.method, call.named),
+        "method": call.method if call.named else None,
         "x0": call.x0,
-        "tol": limits.tol,
-        "max_steps": limits.max_steps,
+        "tol": float(limits.tol),
+        "max_steps": None if steps == call.method.default_max_steps else steps,
         "history": limits.stride,
     }
 
 
-def _digests(parts: dict[str, Any]) -> dict[str, str]:
-    found: list[Any] = []
-    words = {name: list(_words(part, found, set())) for name, part in parts.items()}
-    sums = sharding.to_host([_checksum(array) for array in found])
-
-    def text(word: str | int) -> str:
-        return word if isinstance(word, str) else str(sums[word].tolist())
-
+def _identity(parts: dict[str, Any]) -> Identity:
     return {
-        k: hashlib.sha256("\0".join(map(text, w)).encode()).hexdigest() for k, w in words.items()
+        name: {path: _digest(list(words)) for path, words in _nodes(part, "")}
+        for name, part in parts.items()
     }
 
 
-def _words(node: Any, found: list[Any], seen: set[int]) -> Iterator[str | int]:
-    """Text that describes `node`. A number stands for the checksum of that array in `found`."""
+def _nodes(node: Any, path: str) -> Iterator[tuple[str, Iterator[Any]]]:
+    """Each path below `node`, with what describes the node there."""
+    if isinstance(node, Module):
+        yield path, _words((type(node).__name__, _code_of(type(node))), set())
+        children = {f".{k}": u for k, u in vars(node).items() if k not in ("_layout", "_valid")}
+    elif isinstance(node, tuple | list):
+        yield path, _words(len(node), set())
+        children = {f"[{k}]": u for k, u in enumerate(node)}
+    else:
+        yield path, _words(node, set())
+        children = {}
+    for step, child in children.items():
+        yield from _nodes(child, path + step)
+
+
+def _code_of(kind: type) -> list[Any]:
+    """The methods and numbers of a class that the user wrote."""
+    own = (base for base in kind.__mro__[:-1] if not base.__module__.startswith("jaxcvx."))
+    named = (item for base in own for item in vars(base).items() if item[0] != "__firstlineno__")
+    members = (getattr(u, "fget", u) for _, u in named)
+    return [inspect.unwrap(u) for u in members if isinstance(u, types.FunctionType | int | float)]
+
+
+def _digest(words: list[Any]) -> str:
+    text = (word if isinstance(word, str) else str(word.tolist()) for word in words)
+    return hashlib.sha256("\0".join(text).encode()).hexdigest()[:16]
+
+
+def _words(node: Any, seen: set[int]) -> Iterator[Any]:
+    """Text and checksums that describe `node`."""
     inner: Any = ()
     if isinstance(node, jax.Array):
-        found.append(node)
-        yield from (f"{node.dtype}{node.shape}", len(found) - 1)
+        yield from (f"{node.dtype}{node.shape}", sharding.to_host(_checksum(node)))
     elif isinstance(node, np.ndarray):
-        yield f"{node.dtype}{node.shape}{hashlib.sha256(np.ascontiguousarray(node).data).hexdigest()}"
+        yield from (f"{node.dtype}{node.shape}", hashlib.sha256(node.tobytes()).hexdigest())
     elif isinstance(node, Program):
         yield _without_addresses(str(node.jaxpr))
+        inner = _hidden_in(node.jaxpr)
     elif isinstance(node, types.FunctionType):
-        if id(node) not in seen:
+        if id(node) not in seen and not str(node.__module__).startswith("jaxcvx."):
             seen.add(id(node))
             inner = node.__code__, node.__defaults__, _numbers_around(node)
     elif isinstance(node, types.CodeType):
@@ -76,6 +126,8 @@ def _words(node: Any, found: list[Any], seen: set[int]) -> Iterator[str | int]:
         inner = node.func, node.args, node.keywords
     elif isinstance(node, set | frozenset):
         yield repr(sorted(map(repr, node)))
+    elif isinstance(node, jax.sharding.Mesh):
+        yield repr(dict(node.shape))
     elif hasattr(node, "fingerprint"):
         yield f"{node!r}{node.fingerprint()}"
     elif node is None or jax.tree_util.all_leaves([node]):
@@ -86,7 +138,28 @@ def _words(node: Any, found: list[Any], seen: set[int]) -> Iterator[str | int]:
         yield f"{kind.__name__}{len(children)}"
         inner = children if fixed is None else [fixed, *children]
     for child in inner:
-        yield from _words(child, found, seen)
+        yield from _words(child, seen)
+
+
+def _hidden_in(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that an inner `jit` closes over, which the text of a jaxpr leaves out."""
+    for equation in jaxpr.eqns:
+        for value in jax.tree.leaves(equation.params):
+            if hasattr(value, "eqns"):
+                yield from getattr(value, "consts", ())
+                yield from _hidden_in(value)
+
+
+@jax.jit
+def _lane_checksums(family: Family) -> list[jax.Array]:
+    """Of each leaf that varies, over all lanes, which are built one at a time."""
+
+    def of_lane(lane: jax.Array) -> list[jax.Array]:
+        own = family.lanes(lane[None]).own()
+        return [_mix(_checksum(u) + lane.astype(jnp.uint32)) for u in own]
+
+    sums = jax.lax.map(of_lane, jnp.arange(family.grid.size, dtype=jnp.int32))
+    return [u.sum(0, dtype=jnp.uint32) for u in sums]
 
 
 def _numbers_around(fn: types.FunctionType) -> list[Any]:

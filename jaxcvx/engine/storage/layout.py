@@ -1,7 +1,9 @@
 """The stored form of a pytree: named arrays, and a JSON description of where they belong.
 
 A `Solution` is described by the names of its fields. A field that a file lacks takes its default
-and one that is unknown is skipped, so fields can be added without a new format version.
+and one that is unknown is skipped, so fields can be added without a new format version. Any other
+change, a renamed field or a renumbered `Status` included, needs a new `VERSION`, code here that
+still reads the older ones, and a stored example of it in the tests.
 """
 
 from __future__ import annotations
@@ -33,9 +35,10 @@ def header(kind: str) -> dict[str, Any]:
 def check_header(manifest: Any, kind: str, path: Any) -> None:
     if not isinstance(manifest, dict) or manifest.get("format") != header(kind)["format"]:
         raise CheckpointError(f"{path} is not a jaxcvx {kind}.")
-    if (version := manifest.get("version")) != VERSION:
+    if (version := manifest.get("version")) not in range(1, VERSION + 1):
         raise CheckpointError(
-            f"{path} has format version {version!r}, and this jaxcvx reads up to {VERSION}; upgrade it."
+            f"{path} has format version {version!r}, and this jaxcvx reads up to {VERSION}; "
+            "upgrade it."
         )
 
 
@@ -94,3 +97,9 @@ def in_classes_of(like: Any, tree: Any) -> Any:
     """The leaves of a decoded tree in the structure of `like`, if it has that many."""
     structure, leaves = jax.tree.structure(like), jax.tree.leaves(tree)
     return structure.unflatten(leaves) if structure.num_leaves == len(leaves) else tree
+
+
+def solution_like(like: Any, solution: Solution) -> Solution:
+    """A decoded solution with its `x` and `dual` in the classes of those of `like`."""
+    x, dual = in_classes_of(like.x, solution.x), in_classes_of(like.dual, solution.dual)
+    return solution.replace(x=x, dual=dual)

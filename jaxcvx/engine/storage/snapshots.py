@@ -19,12 +19,15 @@ from typing import Any
 
 import jax
 
+from jaxcvx.core.extras import optional
 from jaxcvx.engine.storage import layout
 from jaxcvx.engine.storage.layout import CheckpointError
 
 MANIFEST = "manifest.json"
 KEPT = 2
 """The newest snapshot, and one to go back to."""
+SPARE = 2**20
+"""Bytes that a snapshot may take beside its arrays."""
 _UNFINISHED = ".jaxcvx-partial-"
 
 
@@ -32,20 +35,13 @@ class Snapshots:
     """Other files in the folder are never touched."""
 
     def __init__(self, folder: Path) -> None:
-        try:
-            import orbax.checkpoint as orbax
-        except ImportError as error:
-            raise ImportError(
-                "checkpoint= needs orbax: pip install 'jaxcvx[checkpoint]'."
-            ) from error
+        orbax = optional("orbax.checkpoint", "checkpoint=", "checkpoint")
         # Each process acts alone, on arrays that it holds whole.
         index = jax.process_index()
         alone = orbax.options.MultiprocessingOptions(primary_host=index, active_processes={index})
         handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
-        self.folder, self._orbax = (
-            folder,
-            orbax.Checkpointer(handler, multiprocessing_options=alone),
-        )
+        self._orbax = orbax.Checkpointer(handler, multiprocessing_options=alone)
+        self.folder = folder
 
     def numbers(self) -> list[int]:
         names = os.listdir(self.folder) if self.folder.exists() else []
@@ -82,15 +78,19 @@ class Snapshots:
             f"missing. Delete that folder to {then}."
         )
 
-    def write(self, tree: Any, identity: dict[str, str]) -> None:
+    def write(self, tree: Any, identity: Any) -> None:
         description, named = layout.encode(tree)
         earlier, partial = self.numbers(), self.folder / f"{_UNFINISHED}{uuid.uuid4().hex}"
         try:
             for leftover in self.folder.glob(f"{_UNFINISHED}*"):
                 shutil.rmtree(leftover, ignore_errors=True)
             partial.mkdir(parents=True)
+            # Orbax would fail too, but with pages of tracebacks from its threads.
+            if shutil.disk_usage(partial).free < SPARE + sum(u.nbytes for u in named.values()):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self._orbax.save(partial / "arrays", named)
             manifest = layout.header("checkpoint") | {"identity": identity, "tree": description}
+            manifest["jax"] = jax.__version__
             manifest["files"] = dict(_files(partial / "arrays"))
             (partial / MANIFEST).write_text(
                 json.dumps(manifest | {"checksum": _checksum_of(manifest)})
@@ -99,10 +99,7 @@ class Snapshots:
                 _flush(path)
             partial.rename(self.path(max(earlier, default=0) + 1))
             _flush(self.folder)
-        except (
-            OSError,
-            ValueError,
-        ) as error:  # TensorStore reports the system's errors as the latter
+        except (OSError, ValueError) as error:  # TensorStore raises the latter for a full disk
             raise self._unwritten(error, earlier) from error
         finally:
             shutil.rmtree(partial, ignore_errors=True)
