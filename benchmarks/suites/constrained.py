@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import multiprocessing
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -235,19 +234,14 @@ def _mpax(model: Model) -> Callable[[float], tuple[np.ndarray, bool]]:
 
 
 def _to_the_objective(solver: Any, model: Model, optimum: float) -> tuple[float, bool]:
-    """CPU seconds at the loosest tolerance that reaches the objective, or up to the step limit."""
-
-    def clocked(tol: float) -> tuple[float, Any]:
-        start, found = time.process_time(), solver(tol)
-        return time.process_time() - start, found
-
+    """Seconds at the loosest tolerance that reaches the objective, or up to the step limit."""
     solver(1.0)
     for tol in TOLERANCES[3:]:
-        seconds, (x, converged) = clocked(tol)
+        seconds, (x, converged) = timed(partial(solver, tol))
         reached = abs(model.c @ x + model.constant - optimum) <= OBJECTIVE_ERROR * abs(optimum)
         if reached or not converged:
             break
-    repeats = [clocked(tol)[0] for _ in range(2 * (seconds < 0.5))]
+    repeats = [timed(partial(solver, tol))[0] for _ in range(2 * (seconds < 0.5))]
     return min([seconds, *repeats]), bool(reached)
 
 
@@ -263,7 +257,7 @@ def netlib() -> Iterator[Row]:
             (ours, _), (theirs, _) = both
             misses = [name for name, (_, ok) in zip(("ours", "MPAX"), both, strict=True) if not ok]
             note = f"at the step limit: {', '.join(misses)}" if misses else ""
-            yield Row(entry["file"], ours, "MPAX r2HPDHG", theirs, unit="CPU s", note=note)
+            yield Row(entry["file"], ours, "MPAX r2HPDHG", theirs, note=note)
             jax.clear_caches()
     seconds, reached = np.array(results).T
     ours, theirs = np.exp(np.mean(np.log(seconds + SHIFT), axis=1)) - SHIFT
@@ -273,7 +267,6 @@ def netlib() -> Iterator[Row]:
         "MPAX r2HPDHG",
         theirs,
         target=2,
-        unit="CPU s",
         note="reached on {:.0f} files against {:.0f}".format(*reached.sum(axis=1)),
     )
 

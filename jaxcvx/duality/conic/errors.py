@@ -168,7 +168,7 @@ def proves_descent(program: Program, units: Units, v: jax.Array) -> jax.Array:
     if program.f is not None or not program.is_explicit:
         return jnp.asarray(False)
     lower, upper = program.bounds
-    v = jnp.where(jnp.isfinite(jnp.where(v > 0, upper, lower)), v, 0)
+    v = jnp.where(jnp.isfinite(jnp.where(v > 0, upper, lower)), 0, v)
     growth = program.each_run(lambda run, z: run.recession(z), program.A.matvec(v))
     rise = sum(slope for slope, _ in growth)
     rise += 0 if program.l1 is None else jnp.vdot(program.l1, abs(v))
