@@ -16,10 +16,12 @@ from jaxcvx.core.module import modules
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts, proximable, refuse
 from jaxcvx.functions.oracle import Oracle
+from jaxcvx.functions.penalties.weighted import spread
 from jaxcvx.functions.rules.composed import Composed
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.functions.sets.constraint import Constraint
+from jaxcvx.functions.sets.section import is_box
 from jaxcvx.functions.sets.set import SLACK
 
 OVERSHOOT = 0.1
@@ -74,6 +76,11 @@ def is_explicit(term: Function) -> bool:
     return isinstance(_core(term), Constraint)
 
 
+def is_signed(term: Function) -> bool:
+    """Whether the residuals also say how far inside a point lies."""
+    return is_explicit(term) or is_box(_core(term))
+
+
 def has_residuals(term: Function) -> bool:
     return is_explicit(term) or _core(term).supports("project")
 
@@ -95,12 +102,17 @@ def cuts_are_exact(term: Function) -> bool:
 def residuals(term: Function, x: Tree) -> jax.Array:
     """Convex functions that are at most 0 on the set, or 0 for an equation.
 
-    For a set that has only a projection they are distances. JAX's derivatives of those are
-    subgradients outside the set, and inside it they only have the right size.
+    A box has those of its upper bounds, then those of its lower ones. For a set that has only a
+    projection they are distances. JAX's derivatives of those are subgradients outside the set, and
+    inside it they only have the right size.
     """
     core, v = _core(term), _image(term, x)
     if isinstance(core, Constraint):
         return core.residuals(v)
+    if is_box(core):
+        box: Any = core
+        bounds = jnp.concatenate([spread(box.upper, v), -spread(box.lower, v)])
+        return jnp.where(bounds < jnp.inf, jnp.concatenate([u := tree.flat(v), -u]) - bounds, 0)
     way = tree.flat(v) - tree.flat(core.project(lax.stop_gradient(v)))
     fixed = lax.stop_gradient(way)
     if core.separable:

@@ -153,8 +153,8 @@ class EpsilonDescent(_Descent):
     """Minimise f along −w, for the w of least norm in a hull of ε-subgradients at x.
 
     If that gains more than ε, x moves. If not, the search has found an ε-subgradient g with
-    ⟨g, w⟩ ≤ 0, which joins the hull and shortens w. Once w is 0, x is within ε of the optimum; ε is then
-    multiplied by `shrink`, so `shrink=1` keeps it fixed. It starts at `epsilon`, by default
+    ⟨g, w⟩ ≤ 0, which joins the hull and shortens w. Once w is 0, x is within ε of the optimum; ε is
+    then multiplied by `shrink`, so `shrink=1` keeps it fixed. It starts at `epsilon`, by default
     |f(x0)|/10. A step is one line search.
 
     >>> f = cx.MaxAffine([[1, 1], [-1, 1], [0, -1]], [0, 0, -2])

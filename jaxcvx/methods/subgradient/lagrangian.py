@@ -113,7 +113,9 @@ class LagrangianDual(Function):
 
 
 def _as_leaves(code: Callable[..., Any]) -> Any:
-    return code if isinstance(code, Function) else jax.tree_util.Partial(code)
+    return (
+        code if isinstance(code, Function | jax.tree_util.Partial) else jax.tree_util.Partial(code)
+    )
 
 
 def _like(x: Tree, values: Tree) -> Tree:

@@ -56,7 +56,8 @@ class PrimalDualSubgradient(Method):
 
     The iterates are feasible only in the limit, so `solve` judges their weighted mean, moved back
     into the constraints; `average=False` judges the iterate itself. `Solution.dual` has one vector
-    of multipliers for each constraint. `radius` is as for `Subgradient`.
+    of multipliers for each constraint; for `Box @ A`, those of the upper bounds and then of the lower.
+    `radius` is as for `Subgradient`.
 
     >>> lp = cx.Linear([-1.0, -1.0]) + cx.Polyhedron([[2, 1], [1, 2]], [3, 3]) + cx.Box(0, 5)
     >>> sol = cx.solve(lp, cx.PrimalDualSubgradient(), tol=1e-3)
@@ -146,7 +147,7 @@ class PrimalDualSubgradient(Method):
         ):
             F, y = unit * r, lam + rho * unit * r
             if not constraints.is_equation(term):
-                if self.positive_part or not constraints.is_explicit(term):
+                if self.positive_part or not constraints.is_signed(term):
                     F, y = jnp.maximum(F, 0), jnp.where(r > 0, y, 0)
                 else:
                     F, y = jnp.maximum(F, -lam / rho), jnp.maximum(y, 0)

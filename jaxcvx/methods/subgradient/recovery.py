@@ -50,7 +50,11 @@ class Recovery(Module):
 
     def _repaired(self, f: Function, C: Function, multipliers: Tree) -> Recovery:
         factor, dual = (f.factor, f.function) if isinstance(f, Scaled) else (1, f)
-        if not isinstance(dual, LagrangianDual) or dual.repair is None or not C.supports("conjugate"):
+        if (
+            not isinstance(dual, LagrangianDual)
+            or dual.repair is None
+            or not C.supports("conjugate")
+        ):
             return self
         best = self.point, self.bound
         for x in (self.latest, self.mean.value):
