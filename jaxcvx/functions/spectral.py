@@ -40,14 +40,28 @@ def _quotients(values: jax.Array, new: jax.Array, slopes: jax.Array) -> jax.Arra
     return jnp.where(tied, limit, (new[:, None] - new[None]) / jnp.where(tied, 1, apart))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def staged(*arguments: Any) -> Any:
+    """Copies. Under `jit`, a `custom_jvp` fails on a NumPy array that comes straight from `vmap`."""
+    return jax.tree.map(jnp.copy, arguments)
+
+
 def map_eigenvalues(change: Change, x: jax.Array, parameters: Any) -> jax.Array:
     """V·diag(change(λ))·Vᵀ, where V·diag(λ)·Vᵀ is the symmetric part of x and λ ascends."""
+    return _map_eigenvalues(change, *staged(x, parameters))
+
+
+def map_singular_values(change: Change, x: jax.Array, parameters: Any) -> jax.Array:
+    """U·diag(change(σ))·Vᵀ, where x = U·diag(σ)·Vᵀ and σ descends. A zero must stay zero."""
+    return _map_singular_values(change, *staged(x, parameters))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _map_eigenvalues(change: Change, x: jax.Array, parameters: Any) -> jax.Array:
     values, vectors = jnp.linalg.eigh(x)
     return symmetric((vectors * change(values, parameters)[None]) @ vectors.T)
 
 
-@map_eigenvalues.defjvp
+@_map_eigenvalues.defjvp
 def _eigenvalue_rule(change: Change, primals: Any, tangents: Any) -> Any:
     (x, parameters), (dx, dparameters) = primals, tangents
     values, vectors = jnp.linalg.eigh(x)
@@ -60,13 +74,12 @@ def _eigenvalue_rule(change: Change, primals: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def map_singular_values(change: Change, x: jax.Array, parameters: Any) -> jax.Array:
-    """U·diag(change(σ))·Vᵀ, where x = U·diag(σ)·Vᵀ and σ descends. A zero must stay zero."""
+def _map_singular_values(change: Change, x: jax.Array, parameters: Any) -> jax.Array:
     left, values, right = jnp.linalg.svd(x, full_matrices=False)
     return (left * change(values, parameters)[None]) @ right
 
 
-@map_singular_values.defjvp
+@_map_singular_values.defjvp
 def _singular_value_rule(change: Change, primals: Any, tangents: Any) -> Any:
     (x, parameters), (dx, dparameters) = primals, tangents
     left, values, right = jnp.linalg.svd(x, full_matrices=False)

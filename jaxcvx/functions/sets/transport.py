@@ -13,6 +13,7 @@ from jaxcvx.core.module import require
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.sets.set import Set
 from jaxcvx.functions.sets.transport_plan import balancer, best_plan, shortfall
+from jaxcvx.functions.spectral import staged
 
 TOTALS_AGREE = 1e-5
 """Totals this close, as after rounding to float32, count as equal."""
@@ -64,7 +65,7 @@ class TransportPolytope(Set):
         self.check_point(x)
         if x.shape[0] < x.shape[1]:
             return self._turned().project(x.T).T
-        return _project(x, self._sums())
+        return _project(*staged(x, self._sums()))
 
     def lmo(self, direction: Tree) -> Tree:
         """An optimal transport plan for this cost."""
