@@ -71,7 +71,7 @@ FUNCTIONS = [
     FunctionCase("Spectraplex", cx.Spectraplex, (3, 3)),
     FunctionCase(
         "TransportPolytope",
-        lambda t: cx.TransportPolytope(t * np.array([1, 2, 1]), t * np.array([1.5, 2.5])),
+        lambda t: cx.TransportPolytope(t * np.array([1.0, 2, 1]), t * np.array([1.5, 2.5])),
         (3, 2),
     ),
     FunctionCase("Translated", lambda t: cx.Translated(cx.L2Ball(t), X[0]), pytrees=True),

@@ -115,7 +115,7 @@ def test_float32_and_traced_numbers_give_the_same_and_no_derivative_is_nan_at_a_
     def probe(t, x):
         f = case.make(t)
         inside = f.prox(x, STEP) if f.supports("prox") else x
-        total = jnp.sum(inside) + jnp.sum(f.subgradient(inside)) + f.cost(inside)
+        total = jnp.sum(inside) + jnp.sum(f.subgradient(inside)) + f(inside)
         return total, {"inside": inside, "value": f(inside)}
 
     x, wanted = points(case), evaluated(case.name)
@@ -124,6 +124,10 @@ def test_float32_and_traced_numbers_give_the_same_and_no_derivative_is_nan_at_a_
     assert np.isfinite(slopes).all()
     for name in got:
         assert_allclose(got[name], wanted[name], rtol=2e-3, atol=2e-3)
+    if (C := case.make(1.3)).is_set and C.supports("project"):
+        for scale in (1e-6, 1e4):
+            _, got = run(np.full(len(x), 1.3), (scale * x).astype("float32"))
+            assert not np.any(got["value"]), "a projection is inside, from any distance"
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if c.pytrees], ids=lambda case: case.name)

@@ -50,7 +50,9 @@ def test_the_one_norm_ball_projects_and_finds_its_vertex():
 
 
 @pytest.mark.parametrize(
-    ("C", "p", "q"), [(cx.L2Ball(1.0), [0.6, 0], -0.8), (cx.Box(-1, 2), [2, 0], -1)], ids=["ball", "box"]
+    ("C", "p", "q"),
+    [(cx.L2Ball(1.0), [0.6, 0], -0.8), (cx.Box(-1, 2), [2, 0], -1)],
+    ids=["ball", "box"],
 )
 def test_a_pytree_is_projected_as_one_vector(C, p, q):
     found = jax.jit(C.project)({"p": np.array([3.0, 0.0]), "q": -4.0})
@@ -99,7 +101,7 @@ def test_the_total_variation_prox_meets_its_optimality_conditions_to_rounding():
             u = np.asarray(prox(y, weight))
             pulls, jumps, eps = np.cumsum(u - y), np.diff(u), np.finfo(float).eps
             jumps = np.sign(jumps) * (abs(jumps) > 16 * eps * abs(y).max())
-            rounding = 4 * eps * abs(y).sum()
+            rounding = eps * (4 * abs(y).sum() + abs(pulls).sum())  # with that of the running sum
             assert abs(pulls[-1]) <= rounding and abs(pulls).max() <= weight + rounding
             assert_allclose(pulls[:-1][jumps != 0], weight * jumps[jumps != 0], 0, rounding)
 
