@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,15 +17,23 @@ from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.linear import as_operator
 from jaxcvx.linear.krylov import arbitrary_vector
-from jaxcvx.problems.eigenvalue import leading_eigenpairs, verified_ceiling
+from jaxcvx.problems.eigenvalue import leading_eigenpairs, leading_eigenvector, verified_ceiling
 from jaxcvx.problems.relaxation import Relaxation, Relaxed, as_matrix
 
 MOST_DENSE = 2000
 """Up to this many vertices a bound is proved by a dense factorisation, beyond by a sparse one."""
+WARM_SAVING = 3
+"""`SpectralBundle` starts Lanczos at its last vectors, and needs this many times fewer steps."""
+CLOSER_LOOK = 2
+"""A value that is to be proved gets this many times the Lanczos steps of an oracle call."""
 
 
 class MaxCut(Relaxation):
-    """y ↦ n·λ_max(L/4 − Diag(y)) + Σyᵢ, where L is the graph's Laplacian.
+    """y ↦ n·λ_max(C − Diag(y)) + Σyᵢ, where C = L/4 − Diag(origin) and L is the Laplacian.
+
+    `origin` adds up to 0, so it only moves the variables. It is a guess at the solution: vertex i
+    has its weighted degree over 4, plus half the norm of its weights, as in a large random graph.
+    Where degrees differ, as in a planar graph, the bound at `origin` is far tighter than at none.
 
     Calling it gives a proved upper bound on that value, at the price of a few factorisations.
     Methods step on `relaxed`, which needs only products with L and reports its error.
@@ -53,7 +62,12 @@ class MaxCut(Relaxation):
             abs(matrix).max(),
             message="weights must be symmetric; if each edge is given once, pass W + W.T.",
         )
-        self.degrees = arrays.on_device(matrix.sum(axis=1))
+        with jax.ensure_compile_time_eval():
+            degrees = jnp.asarray(matrix.sum(axis=1))
+            squares = (matrix * matrix).sum(axis=1) - matrix.diagonal() ** 2
+            guess = (degrees - matrix.diagonal()) / 4 + tree.safe_sqrt(jnp.asarray(squares)) / 2
+            self.origin = guess - jnp.mean(guess)
+            self.own = degrees / 4 - self.origin  # C = Diag(own) − W/4
         self.reach = arrays.on_device(abs(matrix).sum(axis=1))
         if matrix.shape[0] > MOST_DENSE and not arrays.is_traced(matrix):
             listed = scipy.sparse.coo_array(matrix)
@@ -61,7 +75,7 @@ class MaxCut(Relaxation):
 
     @property
     def order(self) -> int:
-        return len(self.degrees)
+        return len(self.own)
 
     trace = order
 
@@ -71,52 +85,56 @@ class MaxCut(Relaxation):
 
     @property
     def b(self) -> jax.Array:
-        return jnp.ones_like(self.degrees)
+        return jnp.ones_like(self.own)
 
     def matvec(self, y: jax.Array, V: jax.Array) -> jax.Array:
-        """(L/4 − Diag(y))·V, for a vector or a matrix of columns."""
-        return ((self.degrees / 4 - y) * V.T).T - self.weights.matvec(V) / 4
+        """(C − Diag(y))·V, for a vector or a matrix of columns."""
+        return ((self.own - y) * V.T).T - self.weights.matvec(V) / 4
 
     def eigenpairs(self, y: jax.Array, count: int, start: jax.Array | None = None) -> Any:
-        """Leading Ritz values and vectors of L/4 − Diag(y), and the first one's residual norm."""
+        """Leading Ritz values and vectors of C − Diag(y), and the first one's residual norm."""
         fixed, y, start = lax.stop_gradient((self, y, start))
         first = arbitrary_vector(y)
         if start is not None:
             start = start if start.ndim == 1 else jnp.sum(start, axis=1)
             # The part with no structure finds an eigenvector that the warm start misses.
             first = tree.ratio(start, tree.norm(start)) + 1e-2 * first / tree.norm(first)
-        return leading_eigenpairs(lambda v: fixed.matvec(y, v), first, self.lanczos_steps, count)
+        steps = max(self.lanczos_steps // WARM_SAVING, 2)
+        return leading_eigenpairs(partial(fixed.matvec, y), first, steps, count)
 
     def compress(self, P: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """PᵀLP/4, and for each vertex i the matrix Pᵀeᵢeᵢᵀ P."""
-        return P.T @ self.matvec(jnp.zeros_like(self.degrees), P), P[:, :, None] * P[:, None, :]
+        """PᵀCP, and for each vertex i the matrix Pᵀeᵢeᵢᵀ P."""
+        return P.T @ self.matvec(jnp.zeros_like(self.own), P), P[:, :, None] * P[:, None, :]
 
     def primal_bound(self, V: jax.Array) -> jax.Array:
-        """A lower bound on the minimum: ⟨L/4, UUᵀ⟩, where U is V with rows of unit length."""
+        """A lower bound on the minimum: ⟨C, UUᵀ⟩, where U is V with rows of unit length."""
         lengths = jnp.linalg.norm(V, axis=1, keepdims=True)
         U = jnp.where(lengths > 0, tree.ratio(V, lengths), V.shape[1] ** -0.5)
-        value = jnp.vdot(U, self.matvec(jnp.zeros_like(self.degrees), U))
-        return value - (8 + V.shape[1]) * tree.eps(V) * jnp.sum(self.reach)
+        value = jnp.vdot(U, self.matvec(jnp.zeros_like(self.own), U))
+        return value - (8 + V.shape[1]) * tree.eps(V) * jnp.sum(self.reach + abs(self.own))
 
     def minimise(self, x: jax.Array) -> Relaxed:
-        _, vectors, residual = self.eigenpairs(x, 1)
-        v, n = vectors[:, 0], self.order
-        value = n * jnp.vdot(v, self.matvec(x, v)) + jnp.sum(x)
-        size = n * tree.max_abs(abs(x) + self.reach / 2)
+        fixed, y = lax.stop_gradient((self, x))
+        v = leading_eigenvector(partial(fixed.matvec, y), arbitrary_vector(y), self.lanczos_steps)
+        image, n = self.matvec(x, v), self.order
+        quotient = jnp.sum(v * image)
+        residual = tree.scaled_norm(lax.stop_gradient(image - quotient * v))
+        value = n * quotient + jnp.sum(x)
+        size = n * tree.max_abs(abs(x) + abs(self.own) + self.reach / 4)
         return Relaxed(value, 1 - n * v * v, None, size, n * residual)
 
     def __call__(self, y: Tree) -> jax.Array:
         return self.evaluate(y).value
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        below = super().evaluate(x)
-        fixed, y, value = lax.stop_gradient((self, x, below.value))
-        estimate = (value - jnp.sum(y)) / self.order
-        margin = fixed._ceiling(y, estimate) - estimate
-        return below._replace(value=below.value + self.order * margin)
+        below = self.replace(lanczos_steps=CLOSER_LOOK * self.lanczos_steps).relaxed(x)
+        fixed, y, found = lax.stop_gradient((self, x, below))
+        estimate = (found.value - jnp.sum(y)) / self.order
+        margin = fixed._ceiling(y, estimate, found.error / self.order) - estimate
+        return below.evaluation(x)._replace(value=below.value + self.order * margin)
 
-    def _ceiling(self, y: jax.Array, estimate: jax.Array) -> jax.Array:
-        diagonal = self.degrees / 4 - y
+    def _ceiling(self, y: jax.Array, estimate: jax.Array, residual: jax.Array) -> jax.Array:
+        diagonal = self.own - y
 
         def exceeds_spectrum(level: jax.Array) -> jax.Array:
             if self.edges is None:
@@ -131,7 +149,7 @@ class MaxCut(Relaxation):
         norm = tree.max_abs(abs(diagonal) + self.reach / 4)
         rounding = 4 * self.order**0.5 * tree.eps(y) * norm
         gershgorin = jnp.max(diagonal + self.reach / 4)
-        return verified_ceiling(exceeds_spectrum, estimate, rounding, gershgorin)
+        return verified_ceiling(exceeds_spectrum, estimate, residual, rounding, gershgorin)
 
 
 def _is_definite(diagonal: Any, weights: Any, rows: Any, columns: Any) -> np.ndarray:
@@ -152,7 +170,7 @@ def _is_definite(diagonal: Any, weights: Any, rows: Any, columns: Any) -> np.nda
     return np.asarray((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
-def max_cut(weights: Any, *, lanczos_steps: int = 64) -> MaxCut:
+def max_cut(weights: Any, *, lanczos_steps: int = 160) -> MaxCut:
     """An upper bound on the heaviest cut of a graph, with one variable for each vertex.
 
     The value at any point is a bound, and the minimum is that of the semidefinite relaxation.

@@ -47,13 +47,42 @@ def leading_eigenpairs(
         return values, vectors, tree.scaled_norm(mix[:, 0] @ images - values[0] * vectors[:, 0])
 
 
+def leading_eigenvector(
+    apply: Callable[[jax.Array], jax.Array], start: jax.Array, steps: int
+) -> jax.Array:
+    """The first Ritz vector alone, by the three-term recurrence.
+
+    Lost orthogonality only repeats a Ritz value that has converged, so for one vector the basis can
+    be left as it comes, and a step costs little more than its product.
+    """
+    if len(start) <= steps:
+        return leading_eigenpairs(apply, start, steps, 1)[1][:, 0]
+
+    def extend(carry: Any, _: None) -> Any:
+        last, vector, coupling = carry
+        image = apply(vector) - coupling * last
+        diagonal = jnp.sum(vector * image)
+        rest = image - diagonal * vector
+        length = tree.norm(rest)
+        following = jnp.where(length > 0, tree.ratio(rest, length), vector)
+        return (vector, following, length), (vector, diagonal, length)
+
+    first = jnp.zeros_like(start), start / tree.norm(start), tree.number(0, start)
+    basis, diagonal, couplings = lax.scan(extend, first, length=steps)[1]
+    lower = jnp.diag(diagonal) + jnp.diag(couplings[:-1], -1)
+    mix = jnp.linalg.eigh(lower, UPLO="L", symmetrize_input=False)[1][:, -1]
+    vector = jnp.matmul(mix, basis, precision="highest")
+    return vector / tree.norm(vector)
+
+
 def verified_ceiling(
     exceeds_spectrum: Callable[[jax.Array], jax.Array],
     estimate: jax.Array,
+    residual: jax.Array,
     rounding: jax.Array,
     ceiling: jax.Array,
 ) -> jax.Array:
-    """A number above λ_max, within `GROWTH` times the error of `estimate`, which lies below.
+    """A number above λ_max, near a Ritz value `estimate` whose vector has this `residual`.
 
     `exceeds_spectrum(μ)` says whether μI − M has a Cholesky factor, which proves λ_max ≤ μ up to
     `rounding`. `ceiling` is a bound that needs no proof.
@@ -65,6 +94,6 @@ def verified_ceiling(
         trial = estimate + margin
         return margin, proved | ~(trial < ceiling) | ~(margin > 0) | exceeds_spectrum(trial)
 
-    start = rounding / GROWTH, jnp.asarray(False)
+    start = jnp.maximum(rounding, residual / 4) / GROWTH, jnp.asarray(False)
     margin, _ = lax.while_loop(lambda carry: any_lane(~carry[1]), widen, start)
     return jnp.where(margin > 0, jnp.minimum(estimate + margin, ceiling), ceiling) + rounding

@@ -31,6 +31,11 @@ class Relaxed(NamedTuple):
         size = tree.sum_of(abs, costs) + tree.abs_dot(x, residual)
         return Relaxed(value, tree.scale(-1, residual), point, size)
 
+    def evaluation(self, x: Tree) -> Evaluation:
+        offset = self.value - tree.dot(self.slope, x)
+        cut = Minorant(self.slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), self.size)
+        return Evaluation(self.value, self.slope, cut)
+
 
 class Relaxation(Function):
     """x ↦ −min over y of cost(y) + ⟨x, residual(y)⟩, the negated Lagrangian dual.
@@ -60,10 +65,7 @@ class Relaxation(Function):
         return self.relaxed(x)[:2]
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        value, slope, _, size, _ = self.relaxed(x)
-        offset = value - tree.dot(slope, x)
-        cut = Minorant(slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), size)
-        return Evaluation(value, slope, cut)
+        return self.relaxed(x).evaluation(x)
 
 
 def as_matrix(

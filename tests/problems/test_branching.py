@@ -131,3 +131,14 @@ def test_bad_arguments_are_named():
         P.branch_and_bound(P.travelling_salesman(cities(0)), batch_size=0)
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(P.branch_and_bound)(P.travelling_salesman(cities(0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "length"), [("gr17", 2085), ("att48", 10628)])
+def test_the_optimal_tours_of_public_instances_are_proved(data, name, length):
+    distances = cx.io.read_tsplib(data / "tsplib" / f"{name}.tsp")
+    sol = P.branch_and_bound(P.travelling_salesman(distances))
+    tour = np.asarray(sol.x)
+    assert sol.certified and sol.lower_bound == sol.value == length
+    assert sorted(tour) == list(range(len(distances)))
+    assert distances[tour, np.roll(tour, 1)].sum() == length

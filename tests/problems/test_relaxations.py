@@ -153,20 +153,35 @@ def both_sides(f, y):
 def test_max_cut_is_above_the_eigenvalue_where_lanczos_is_below(factorisation, monkeypatch):
     monkeypatch.setattr(cut, "MOST_DENSE", 1000 if factorisation == "dense" else 10)
     weights, y = graph(120), np.random.default_rng(1).normal(0, 0.1, 120)
-    exact = eigenvalue_bound(weights, y)
-    value, below = both_sides(P.max_cut(scipy.sparse.coo_array(weights), lanczos_steps=8), y)
+    f = P.max_cut(scipy.sparse.coo_array(weights), lanczos_steps=6)
+    exact, (value, below) = eigenvalue_bound(weights, f.origin + y), both_sides(f, y)
     assert below.value < exact * (1 - 1e-4) and exact <= below.value + below.error
     assert exact <= value <= below.value + 17 * (exact - below.value)
-    assert below.value + below.slope @ -y <= eigenvalue_bound(weights, 0 * y)
+    assert below.value + below.slope @ -y <= eigenvalue_bound(weights, f.origin)
 
 
 @pytest.mark.parametrize("weights", [1 - np.eye(6), np.zeros((6, 6)), 1e-8 * symmetric(0, 6)])
 def test_max_cut_is_exact_on_small_and_degenerate_graphs(weights):
-    exact, (value, _) = (
-        eigenvalue_bound(weights, np.zeros(6)),
-        both_sides(P.max_cut(weights), np.zeros(6)),
-    )
-    assert exact <= value <= exact * (1 + 1e-12)
+    f = P.max_cut(weights)
+    exact = eigenvalue_bound(weights, f.origin)
+    assert exact <= both_sides(f, np.zeros(6))[0] <= exact * (1 + 1e-12)
+
+
+@jax.jit
+def by_lanczos(weights, y):
+    f = P.max_cut(weights, lanczos_steps=100)
+    return f.origin, f.relaxed(y).value
+
+
+@pytest.mark.parametrize("kind", ["complete", "empty", "star", "random"])
+def test_lanczos_survives_a_krylov_space_that_ends_or_a_vector_that_converges_early(kind):
+    star = np.zeros((130, 130))
+    star[0, 1:] = star[1:, 0] = 1
+    graphs = {"complete": 1 - np.eye(130), "empty": 0 * star, "star": star, "random": graph(130)}
+
+    for y in (np.full(130, 50.0), -20 * np.eye(130)[3]):
+        origin, value = by_lanczos(graphs[kind], y)
+        assert_allclose(value, eigenvalue_bound(graphs[kind], origin + y), rtol=1e-9, atol=1e-9)
 
 
 @slow
