@@ -62,7 +62,7 @@ def _ordering(path: FilePath, **reading: Any) -> Instance:
 def _cut(path: FilePath, **reading: Any) -> Instance:
     problem = problems.max_cut(io.read_gset(path, **reading))
     what = "semidefinite upper bound on the maximum cut"
-    return Instance(problem, polyhedral.SpectralBundle(), float, what, tol=1e-4)
+    return Instance(problem, polyhedral.SpectralBundle(), float, what, tol=5e-4)
 
 
 def _allocation(path: FilePath, *, sign: int, **reading: Any) -> Instance:
