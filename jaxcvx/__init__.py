@@ -2,8 +2,9 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from jaxcvx import functions, io, methods, plot, problems, steps
+from jaxcvx import functions, methods, steps
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
@@ -23,6 +24,9 @@ from jaxcvx.methods.gradient import *  # noqa: F403
 from jaxcvx.methods.incremental import *  # noqa: F403
 from jaxcvx.methods.polyhedral import *  # noqa: F403
 from jaxcvx.methods.subgradient import *  # noqa: F403
+
+if TYPE_CHECKING:
+    from jaxcvx import io, plot, problems
 
 __version__ = "0.1.0"
 
@@ -60,7 +64,11 @@ __all__ += [name for family in methods.FAMILIES for name in family.__all__]
 
 
 def __getattr__(name: str) -> ModuleType:
-    """The modules that need an extra are imported when they are first named."""
-    if name not in ("cvxpy", "sklearn"):
+    """Modules that a solve does not need are imported when they are first named."""
+    if name not in ("cvxpy", "io", "plot", "problems", "sklearn"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
