@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxcvx.core.arrays import as_count, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import static
-from jaxcvx.core.tree import Scalar
+from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.methods.polyhedral.master import solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import Proximity, lost_in_rounding
-from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set
+from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set, unblocked_share
+
+LEAST_SHARE = 0.01
 
 
 class Bundle(OuterMethod):
@@ -65,8 +67,13 @@ class Bundle(OuterMethod):
             raise SplitError(f"{self.name}(working_set=) needs bounds on x, such as NonNegative().")
         return parts
 
-    def _first_memory(self, parts: Parts, state: OuterState) -> Proximity:
-        return Proximity.start()
+    def init(self, problem: Function, x0: Tree) -> OuterState:
+        state, g = super().init(problem, x0), self.parts(problem).g
+        t = state.step_size
+        if has_bounds(g):
+            # The slack constraints of a dual can make up most of its slope, and they move nothing.
+            t /= jnp.maximum(unblocked_share(g, state.x, state.at_centre.slope), LEAST_SHARE)
+        return state.replace(step_size=t, memory=Proximity.start())
 
     def step(self, problem: Function, state: OuterState) -> OuterState:
         _, g, _ = parts = self.parts(problem)
@@ -84,9 +91,10 @@ class Bundle(OuterMethod):
             cut, steepness = trial.reply.cut, state.steepness()
             cut_error = reference - jnp.sum(cut.offset + cut.slope @ master.centre)
             unresolved = lost_in_rounding(predicted, y - master.centre, t, steepness, master.noise)
+            held_back = predicted < 2 * jnp.sum((y - master.centre) ** 2) / t
             new, memory = state.memory.update(
-                t, serious, predicted, trial.decrease, cut_error, unresolved
+                t, serious, predicted, trial.decrease, cut_error, unresolved, held_back
             )
             t = jnp.fmin(new, jnp.fmax(t, state.gauge.longest_step(master.centre, steepness)))
-            state = state.replace(memory=memory)
+            t, state = jnp.fmin(t, state.sharp_step(predicted)), state.replace(memory=memory)
         return trial.accepted(state, serious).replace(step_size=t)

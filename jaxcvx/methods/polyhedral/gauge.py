@@ -17,6 +17,8 @@ FIRST_DECREASE = 0.05
 """The first step aims to lower the objective by this share of its size."""
 NEAR_ZERO = 1e-3
 """An optimum below this share of its distance from f(0) is judged against that distance."""
+NEARBY = 16
+"""A cut whose numbers are at most this many times those at the centre rounds no worse than f there."""
 
 
 class Gauge(Module):
@@ -47,6 +49,16 @@ class Gauge(Module):
     def longest_step(self, u: jax.Array, steepness: jax.Array) -> jax.Array:
         """Beyond this t, the rounding of t times a mean of slopes is no longer small beside x."""
         return tree.ratio(1e-3 / tree.eps(u) * self.length(u), steepness, self.first_step)
+
+    def trusted(self, cut: Cut, size: jax.Array) -> Cut:
+        """The cut as seen from a centre whose numbers have this size.
+
+        One that was made far away is lowered by its rounding error. So it cannot end the run at the
+        accuracy of the start, and a sharper copy soon replaces it.
+        """
+        near = NEARBY * (size + abs(self.origin_value))
+        excess = jnp.where(near > 0, jnp.maximum(cut.size - near, 0), 0)
+        return cut._replace(offset=cut.offset - 2 * tree.eps(size) * excess, size=cut.size - excess)
 
     def bottomless(self, value: jax.Array) -> jax.Array:
         """Whether the objective has fallen so far that all of its first numbers are rounding."""
@@ -84,7 +96,11 @@ class Gauge(Module):
         gap = jnp.maximum(abs(error) - 8 * eps * (cut.size + abs(value)), 0) + norm * radius
         total = value + g.cost(x)
         scale = jnp.maximum(abs(total), NEAR_ZERO * abs(self.origin_value - total))
-        scale = jnp.maximum(scale, eps**0.5 * abs(self.first_value - total))
+        # Only an optimum of 0 at the origin has no scale but that of the start.
+        bare = (abs(self.origin_value) <= eps * abs(self.first_value)) & (
+            total >= self.origin_value
+        )
+        scale = jnp.maximum(scale, jnp.where(bare, eps**0.5 * abs(self.first_value - total), 0))
         tilt = tree.ratio(norm, jnp.maximum(steepness, floor), jnp.sign(norm))
         tilt = jnp.where(tilt > eps**0.75, 1, 0 * tilt) if exact else tilt**2
         return jnp.maximum(jnp.where(gap == 0, 0, tree.ratio(gap, scale, jnp.inf)), tilt)

@@ -35,6 +35,8 @@ MOST_CUTS = 128
 MOST_ROWS = 384
 MOST_ENTRIES = 2**21
 """By default, of all the slopes together: each step passes over them a few times."""
+SHARPER = 1e-4
+"""The master's rounding, beside that of the cuts, while cuts from far away are being replaced."""
 
 
 class OuterState(Module):
@@ -59,6 +61,20 @@ class OuterState(Module):
     def steepness(self) -> jax.Array:
         """The mean norm of the slopes that the aggregate is made of."""
         return jnp.sum(self.cuts.weights * self.cuts.points.norm)
+
+    def trusted(self, cut: Cut) -> Cut:
+        return self.gauge.trusted(cut, jnp.sum(self.at_centre.cut.size))
+
+    def sharp_step(self, predicted: jax.Array) -> jax.Array:
+        """The longest t at which the master can tell a cut made far away from its sharper copy.
+
+        It is infinite unless the rounding of such cuts makes up much of the prediction.
+        """
+        mean = self.aggregate()
+        near = self.trusted(mean).size
+        blurred = 8 * tree.eps(near) * (mean.size - near) > abs(predicted)
+        t = tree.ratio(jnp.maximum(SHARPER * mean.size, near), mean.norm**2, jnp.inf)
+        return jnp.where(blurred, t, jnp.inf)
 
     def with_weights(self, weights: jax.Array) -> OuterState:
         return self.replace(cuts=self.cuts.replace(weights=weights.reshape(self.cuts.idle.shape)))
@@ -152,7 +168,7 @@ class OuterMethod(Method):
     def _master(self, parts: Parts, state: OuterState) -> tuple[Master, jax.Array]:
         """The master at the centre, with levels measured from f there; and that value of f."""
         u, restore = tree.ravel(state.x)
-        cuts, live = state.cuts.points, state.cuts.live
+        cuts, live = state.trusted(state.cuts.points), state.cuts.live
         heights, value = cuts.offset + cuts.slope @ u, state.at_centre.low[:, None]
         if parts.f.convex:
             # An inexact oracle's value may lie below other cuts, which then know better.
@@ -212,7 +228,9 @@ class OuterMethod(Method):
         value = jnp.sum(state.at_centre.high)
         return Report(
             lower_bound=self._bound(parts, state, cut),
-            residual=state.gauge.residual(g, state.x, value, cut, state.step_size, exact),
+            residual=state.gauge.residual(
+                g, state.x, value, state.trusted(cut), state.step_size, exact
+            ),
             dual=cut.primal[0] if len(cut.primal) == 1 else cut.primal or None,
             status=choose_status(
                 (state.refuted, Status.INVALID),
@@ -222,10 +240,17 @@ class OuterMethod(Method):
         )
 
 
+def _has_no_more_to_say(term: Function, x: Tree) -> bool:
+    """Whether `evaluate` would only repeat the reply. An inexact subproblem may verify its value."""
+    if hasattr(term, "relaxed"):
+        return getattr(jax.eval_shape(term.relaxed, x), "error", None) is None
+    return holds_oracle(term) or term.linear
+
+
 def _known_evaluation(problem: Function, f: Function, state: OuterState) -> Evaluation | None:
     """The oracle's answer at the centre, so that a stopping test does not call it again."""
     same_split = len(as_sum(Sides.of(problem).f).terms) == len(as_sum(f).terms)
-    if not same_split or not all(holds_oracle(term) or term.linear for term in as_sum(f).terms):
+    if not same_split or not all(_has_no_more_to_say(term, state.x) for term in as_sum(f).terms):
         return None
     minorant = jax.tree.map(lambda u: jnp.sum(u, axis=0), state.at_centre.cut).minorant(state.x)
     return Evaluation(jnp.sum(state.at_centre.value), minorant.slope, minorant)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -13,6 +15,8 @@ GOOD = 0.5
 RUN = 3
 """After more steps of one kind in a row, t changes."""
 MOST_CHANGE = 10
+RELEASE = 1.5
+"""The factor on t after a serious step that the proximal term, and not the model, kept short."""
 
 
 class Proximity(Module):
@@ -35,10 +39,13 @@ class Proximity(Module):
         decrease: jax.Array,
         cut_error: jax.Array,
         unresolved: jax.Array,
+        held_back: Any = False,
     ) -> tuple[jax.Array, Proximity]:
         """The next t. `cut_error` is how far the new cut passes below the centre.
 
         A step is `unresolved` if the model has a slope, but the prediction is lost in rounding.
+        It was `held_back` if the aggregate's slope made up most of the prediction. With many kinks
+        no step gains half of that, and Kiwiel's rule alone would never raise a t that is too short.
         """
         share = tree.ratio(decrease, predicted)
         # The minimum of the parabola with the predicted slope and the value that was found.
@@ -46,6 +53,7 @@ class Proximity(Module):
         longer = jnp.where(
             (share >= GOOD) & (self.run > 0), fitted, jnp.where(self.run > RUN, 2 * t, t)
         )
+        longer = jnp.where(held_back, jnp.maximum(longer, RELEASE * t), longer)
         useless = (cut_error > 10 * predicted) & (self.run < -RUN)
         new = jnp.where(serious, longer, jnp.where(useless, fitted, t))
         # Such a step tests nothing, and one to a point with no value went too far.

@@ -32,6 +32,13 @@ def flattened(g: Function, x: tree.Tree) -> Function:
     return jax.tree.map(lambda part: jnp.broadcast_to(part, shape).ravel(), g)
 
 
+def unblocked_share(g: Function, x: tree.Tree, slope: jax.Array) -> jax.Array:
+    """The share of the slope's squared norm that does not press x against a bound."""
+    u, box = tree.flat(x), flattened(g, x)
+    free = jnp.where(jnp.where(slope > 0, u > box.lower, u < box.upper), slope, 0)
+    return tree.ratio(tree.scaled_norm(free), tree.scaled_norm(slope), 1) ** 2
+
+
 def solve_on_working_set(
     master: Master, state: OuterState, g: Function, t: jax.Array, size: int
 ) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -31,6 +31,21 @@ def test_bundle_solves_from_near_and_far_when_the_optimum_is_zero(start):
     assert sol.converged and abs(sol.value) <= 1e-10
 
 
+def test_the_rounding_of_cuts_from_a_far_start_does_not_pass_for_convergence():
+    for seed in range(4):
+        A, b = max_affine(seed)
+        sol = cx.solve(cx.MaxAffine(A, b), cx.Bundle(), np.full(20, 1e11), tol=1e-8, max_steps=300)
+        assert sol.converged
+        assert_allclose(sol.value, least_maximum(A, b), rtol=1e-8)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-6, 1.0, 1e6])
+def test_bundle_converges_to_an_optimum_of_zero_at_the_origin(start):
+    A, b = max_affine(0)
+    sol = cx.solve(cx.MaxAffine(A, 0 * b), cx.Bundle(), np.full(20, start), tol=1e-8, max_steps=300)
+    assert sol.converged and 0 <= sol.value <= 1e-13 * start
+
+
 @may_not_converge
 @pytest.mark.parametrize("tilt", [1.0, 1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
@@ -183,3 +198,28 @@ def test_spectral_bundle_finds_the_bound_of_an_odd_cycle():
         sol = cx.solve(scale * cx.problems.max_cut(ring + ring.T), cx.SpectralBundle(8), start)
         assert sol.certified and sol.steps <= 100
         assert sol.lower_bound <= scale * best <= sol.value
+
+
+@slow
+@may_not_converge
+@pytest.mark.parametrize("method", [cx.LevelBundle(), cx.CuttingPlane()], ids=["level", "kelley"])
+def test_without_a_set_only_a_bounded_max_affine_converges(method):
+    A, b = max_affine(1, 30, 5)
+    sol = cx.solve(cx.MaxAffine(A, b), method, max_steps=200)
+    assert sol.converged
+    assert_allclose(sol.value, least_maximum(A, b), rtol=1e-6)
+    for tilt in 1.0, 1e-4, 1e-8:
+        tilted = np.c_[np.full(30, tilt), A[:, 1:]]
+        assert not cx.solve(cx.MaxAffine(tilted, b), method, max_steps=200).converged
+
+
+@slow
+@pytest.mark.parametrize(
+    "method",
+    [cx.Bundle(), cx.LevelBundle(), cx.CuttingPlane(), cx.PolyhedralApproximation()],
+    ids=lambda method: method.name,
+)
+def test_a_start_at_the_optimum_stays_there(method):
+    f = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
+    sol = cx.solve(f, method, [3.0, 2.0], tol=0, max_steps=5, history=True)
+    assert sol.x.tolist() == [3, 2] and sol.history.value.tolist() == [0] * 6

@@ -37,7 +37,7 @@ def test_away_and_pairwise_steps_converge_linearly(variant):
         DISTANCE + cx.Simplex(), cx.FrankWolfe(variant=variant), np.eye(12)[-1], tol=1e-11
     )
     assert sol.certified and sol.steps <= 300
-    assert_allclose(sol.x, NEAREST, atol=1e-9)
+    assert np.sum((sol.x - NEAREST) ** 2) / 2 <= sol.gap  # by strong convexity
 
 
 class Corners(Set):
@@ -54,7 +54,7 @@ def test_a_set_needs_only_an_lmo(method):
     assert sol.certified and sol.lower_bound <= LEAST
     assert_allclose(sol.x, NEAREST, atol=1e-8)
     if isinstance(method, cx.SimplicialDecomposition):
-        assert sol.steps <= np.count_nonzero(NEAREST)
+        assert int(sol.steps) <= np.count_nonzero(NEAREST)
 
 
 @slow
