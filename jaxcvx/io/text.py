@@ -14,7 +14,8 @@ from typing import Any
 
 FilePath = str | os.PathLike[str]
 
-CHUNK = 2**20
+CHUNK = 2**18
+"""Bytes at a time: few enough for the arrays that parse them to stay in cache."""
 HELD = 2**26
 """Bytes. A compressed file that holds more is measured before any more of it is kept."""
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -102,7 +103,7 @@ def numbered_lines(text: str, first: int = 1) -> Iterator[tuple[int, str]]:
 
 
 def blocks(text: str, first: int = 1) -> Iterator[tuple[int, str]]:
-    """Whole lines, about a megabyte at a time, each block with the number of its first line."""
+    """Whole lines, about `CHUNK` at a time, each block with the number of its first line."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + CHUNK) + 1 or len(text)

@@ -111,6 +111,10 @@ class IncrementalMethod(Method):
     def _size(self, terms: Function) -> int:
         return min(self.batch_size or batches.default_size(terms.n_terms), terms.n_terms)
 
+    def _averaged(self, terms: Function) -> int:
+        """Over how many terms the default step may take their curvature to even out."""
+        return self._size(terms)
+
     def _rule(self, parts: FiniteParts) -> StepRule:
         return self.step_size
 
@@ -125,7 +129,7 @@ class IncrementalMethod(Method):
         x, rule, ceiling = parts.whole.feasible(x0), self._rule(parts), None
         at = self._iterate(parts, jnp.int32(1), x)
         if isinstance(rule, FromSmoothness):
-            smoothness, known = _batch_smoothness(parts, x, self._size(parts.terms))
+            smoothness, known = _batch_smoothness(parts, x, self._averaged(parts.terms))
             memory = tree.ratio(1, lax.stop_gradient(tree.number(smoothness, x)), 1)
             ceiling = None if known else at.value
         else:

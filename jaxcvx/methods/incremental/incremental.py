@@ -91,6 +91,10 @@ class Incremental(IncrementalMethod):
     def default_step(self, k: jax.Array, batches: int) -> Scalar:
         return 1 / jnp.sqrt(k * (1 + k / 100))
 
+    def _averaged(self, terms: Function) -> int:
+        # Neighbouring rows may be all alike.
+        return 1 if self.order == "cyclic" else self._size(terms)
+
     def _rule(self, parts: FiniteParts) -> StepRule:
         rough = isinstance(self.step_size, FromSmoothness) and not parts.whole.f.smooth
         return DistanceOverGradients() if rough else self.step_size

@@ -17,7 +17,7 @@ class SVRG(IncrementalMethod):
 
     The snapshot s is x at the start of the pass, so no table is kept. With m updates a pass and
     modulus μ, the expected error falls by (1/(μαm) + 2Lα)/(1 − 2Lα) a pass. The default is 1/4𝓛 for
-    batches of smoothness 𝓛.
+    batches of smoothness 𝓛; in cyclic order it is at most that of `IAG`.
 
     >>> ridge = cx.LeastSquares([[1, 0], [0, 2]], [3, 4]) + cx.SquaredL2(0.5)
     >>> cx.solve(ridge, cx.SVRG(), tol=1e-10).x.round(3).tolist()
@@ -40,7 +40,7 @@ class SVRG(IncrementalMethod):
         super().__init__(step_size, batch_size, order, seed)
 
     def default_step(self, k: jax.Array, batches: int) -> Scalar:
-        return 1 / 4
+        return 1 / max(4, batches) if self.order == "cyclic" else 1 / 4
 
     def begin(self, terms: Function, state: IncrementalState, first: jax.Array) -> Any:
         return state.x, terms.subgradient(state.x)

@@ -13,7 +13,6 @@ from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
 from jaxcvx.methods.incremental.base import Draw, IncrementalMethod, IncrementalState
 
-
 RENEWAL = 8
 """The passes after which the table's mean is summed afresh, so that rounding errors cannot add up."""
 

@@ -28,7 +28,16 @@ def test_a_quadratic_without_curvature_is_minimised_at_a_corner(kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [cx.ProximalGradient, cx.Nesterov, cx.HeavyBall, cx.Incremental, cx.IAG, cx.SAG, cx.SAGA, cx.SVRG],
+    [
+        cx.ProximalGradient,
+        cx.Nesterov,
+        cx.HeavyBall,
+        cx.Incremental,
+        cx.IAG,
+        cx.SAG,
+        cx.SAGA,
+        cx.SVRG,
+    ],
 )
 def test_a_start_at_the_optimum_stays_there(kind):
     assert states(P, kind(), np.array([3.0, 2.0]), 5).x.tolist() == [[3, 2]] * 5

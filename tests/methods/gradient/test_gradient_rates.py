@@ -191,7 +191,9 @@ def test_the_heavy_balls_defaults_converge_where_the_tuned_numbers_cycle():
     """The function of Lessard, Recht and Packard (2016), with curvature 25, 1 and 25."""
 
     def kinked(x):
-        return jnp.sum(12.5 * x**2 - 12 * jnp.maximum(x - 1, 0) ** 2 + 12 * jnp.maximum(x - 2, 0) ** 2)
+        return jnp.sum(
+            12.5 * x**2 - 12 * jnp.maximum(x - 1, 0) ** 2 + 12 * jnp.maximum(x - 2, 0) ** 2
+        )
 
     f, start = cx.Autodiff(kinked, smoothness=25.0, strong_convexity=1.0), np.array([3.3])
     assert abs(states(f, cx.HeavyBall(1 / 9, 4 / 9), start, 200).x[-3:]).min() > 0.5
