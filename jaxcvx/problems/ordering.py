@@ -36,14 +36,10 @@ class LinearOrdering(Relaxation):
     def shape(self) -> tuple[int, ...]:
         return (2 * self.sides.shape[1],)
 
-    def slope_of(self, point: jax.Array) -> jax.Array:
+    def slacks(self, point: jax.Array) -> jax.Array:
         """The slack of each cycle inequality: negative where `point` violates it."""
         ij, jk, ik = point.ravel()[self.sides]
         return jnp.concatenate([1 - (ij + jk - ik), ij + jk - ik])
-
-    def offset_of(self, point: jax.Array) -> jax.Array:
-        """The weight that `point` collects."""
-        return jnp.vdot(self.weights, point)
 
     def minimise(self, x: jax.Array) -> Relaxed:
         above, below = x.reshape(2, -1)
@@ -53,7 +49,7 @@ class LinearOrdering(Relaxation):
         # A tie goes half to each side, which violates fewer cycles than an arbitrary choice.
         lead = jnp.triu(jnp.sign(gain).reshape(self.weights.shape), 1)
         point = (1 + lead - lead.T - jnp.eye(len(lead), dtype=x.dtype)) / 2
-        return Relaxed.of(x, point, -self.weights * point, -self.slope_of(point))
+        return Relaxed.of(x, point, -self.weights * point, -self.slacks(point))
 
 
 def linear_ordering(weights: Any) -> Function:

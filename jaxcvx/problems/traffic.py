@@ -13,7 +13,7 @@ from jax import lax
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.module import complaint, require, static
+from jaxcvx.core.module import require, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.sets.set import Set
 from jaxcvx.problems.network import as_arcs, per_arc
