@@ -79,6 +79,8 @@ def targets(
     # A word among numbers is a slip, unless it is plainly one of two classes.
     two_classes = len(counts) == 2 and min(counts.values()) > 1
     numeric = numbers == len(fields) or (2 * numbers >= len(fields) and not two_classes)
+    # Prices and percentages are measurements, and must not pass for classes.
+    numeric |= len(counts) > 2 and all(is_number(field.strip(" $€£¥%")) for field in counts)
     signs = {"+", "-"} <= {field.strip() for field in counts}
     for field, value in values.items():
         if "\n" in field.strip():

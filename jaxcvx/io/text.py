@@ -7,6 +7,7 @@ import codecs
 import gzip
 import lzma
 import os
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+"""For the bytes that are not UTF-8, so that one of them does not spoil the rest of a file."""
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": ""}
 
 
@@ -84,11 +87,12 @@ def read_text(path: FilePath, *, encoding: str | None = None, limits: Limits | N
     except UnicodeError as error:
         if encoding or _encoding(raw) != "utf-8":
             raise FileError(path, None, f"the text cannot be decoded ({error})") from None
-        text = raw.decode("cp1252", "replace")
+        text = raw.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise FileError(path, None, "this is a binary file, and text is needed")
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
+    text = unicodedata.normalize("NFC", text)
     if not text or text.isspace():
         raise FileError(path, None, "the file is empty")
     return text.removesuffix("\x1a")

@@ -135,6 +135,11 @@ def test_text_labels_stay_text(read, labels, expected):
     )
 
 
+def test_one_label_in_three_spellings_of_its_accent_is_one_label(read):
+    mixed = "1,café\n2,cafe\u0301\n".encode() + "3,café\n".encode("cp1252")
+    assert read(read_csv, mixed)[1] == ["café"] * 3
+
+
 def test_true_and_false_are_features(read):
     assert read(read_csv, "a,b,y\n2,True,5\n3,FALSE,6\n") == ([[2, 1], [3, 0]], [5, 6])
 
@@ -170,6 +175,7 @@ def test_options_settle_what_is_ambiguous(read):
         (read_csv, "a;b\n1,5;2\n2.5;3\n", "line 3: .*does not use the decimal mark ','"),
         (read_csv, 'a,b\n1,cat\n2,"dog\n3,cat\n', "line 3: .*is a quote left open"),
         (read_csv, "1,x,3\n4,5,6\n", "line 1: this may be a header or data"),
+        (read_csv, "a,b\n1,$2\n3,$4.5\n5,$6\n", r"line 2: column 2 .*'\$2' is not a finite"),
         (read_csv, "a,b,c\n", "line 1: there is a header, but no rows"),
         (read_csv, "1\n2\n", "a target and at least one feature"),
         (read_csv, " \n", "the file is empty"),
