@@ -203,7 +203,7 @@ def _approximate(program: Program, state: ApproximationState) -> _Approximate:
         return jnp.concatenate([piece.prox(model, v, t) for piece, model, v in blocks])
 
     master = Master(
-        layout=Layout(*live.shape, len(ties)),
+        layout=Layout(live.shape[0], live.shape[1], len(ties)),
         rows=jnp.vstack([rows, jnp.hstack([-ties, own])]),
         levels=jnp.concatenate(
             [levels.ravel(), own @ others - jnp.concatenate([u[:0], *images[1:]])]

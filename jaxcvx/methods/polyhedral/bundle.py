@@ -15,6 +15,9 @@ from jaxcvx.methods.polyhedral.proximity import Proximity, lost_in_rounding
 from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set, unblocked_share
 
 LEAST_SHARE = 0.01
+"""Of the first slope: however much of it the bounds block, the first t grows at most a hundredfold."""
+HELD_BACK = 0.5
+"""The share of the prediction that the aggregate's slope makes up when t is too short."""
 
 
 class Bundle(OuterMethod):
@@ -91,7 +94,7 @@ class Bundle(OuterMethod):
             cut, steepness = trial.reply.cut, state.steepness()
             cut_error = reference - jnp.sum(cut.offset + cut.slope @ master.centre)
             unresolved = lost_in_rounding(predicted, y - master.centre, t, steepness, master.noise)
-            held_back = predicted < 2 * jnp.sum((y - master.centre) ** 2) / t
+            held_back = HELD_BACK * predicted < jnp.sum((y - master.centre) ** 2) / t
             new, memory = state.memory.update(
                 t, serious, predicted, trial.decrease, cut_error, unresolved, held_back
             )

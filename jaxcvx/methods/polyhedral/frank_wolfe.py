@@ -85,7 +85,8 @@ class FrankWolfe(Method):
         f, _, constant = parts = self.parts(problem)
         x, one = inner.first_point(parts, x0), jnp.int32(1)
         value, gradient = f.value_and_subgradient(x)
-        u, vertices, memory = tree.flat(x), None, ()
+        u, vertices = tree.flat(x), None
+        memory: Any = ()
         if self.variant != "plain":
             capacity = self.capacity or inner.default_capacity(len(u), MOST_VERTICES)
             vertices = Hull.of(u, capacity, u.dtype)
@@ -156,7 +157,8 @@ class FrankWolfe(Method):
             longest = jnp.where(state.step_size > 0, jnp.minimum(8 * state.step_size, limit), limit)
             alpha, found, trials = _armijo(slope_at, slope, here, longest)
         x, evaluations = restore(u + alpha * direction), state.evaluations + trials
-        return FrankWolfeState(x, *found, alpha, state.k + 1, evaluations, state.vertices, memory)
+        (value, gradient), k = found, state.k + 1
+        return FrankWolfeState(x, value, gradient, alpha, k, evaluations, state.vertices, memory)
 
     def report(self, problem: Function, state: FrankWolfeState) -> Report:
         f, C, _ = self.parts(problem)

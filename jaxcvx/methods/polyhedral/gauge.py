@@ -35,11 +35,11 @@ class Gauge(Module):
     def of(u: jax.Array, value: Any, slope: Any, origin_value: Any, origin_slope: Any) -> Gauge:
         steep, origin_steep = tree.scaled_norm(slope), tree.scaled_norm(origin_slope)
         known = jnp.isfinite(origin_value + origin_steep)
-        origin = tree.where(known, (origin_value, origin_steep), (value, 0 * steep))
+        base, base_steep = tree.where(known, (origin_value, origin_steep), (value, 0 * steep))
         length = FIRST_DECREASE * tree.ratio(abs(value), steep)
         size = tree.scaled_norm(u)
         length = jnp.where(length > 0, length, FIRST_DECREASE * jnp.where(size > 0, size, 1))
-        return Gauge(u, value, steep, *origin, tree.ratio(length, steep, 1))
+        return Gauge(u, value, steep, base, base_steep, tree.ratio(length, steep, 1))
 
     def length(self, u: jax.Array) -> jax.Array:
         """How far from u it makes sense to look."""

@@ -31,7 +31,7 @@ def lowest_point(
     restore: Callable[[jax.Array], Any],
     weights: jax.Array,
     t: jax.Array,
-    reach: jax.Array,
+    reach: tree.Scalar,
     longest: jax.Array,
 ) -> tuple[Answer, jax.Array]:
     """The minimum of the model plus g. If it is unbounded, a low point a little beyond `reach`."""

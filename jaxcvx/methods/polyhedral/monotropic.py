@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def _unwrapped(term: Function) -> tuple[Function, Any]:
     return (term.function, term.A.matvec) if isinstance(term, Composed) else (term, _itself)
 
 
-def _is_affine_set(term: Function) -> bool:
+def _is_affine_set(term: Function) -> TypeGuard[Constraint]:
     return isinstance(term, Constraint) and term.affine
 
 

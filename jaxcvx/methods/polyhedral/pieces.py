@@ -138,7 +138,8 @@ class EntrywisePiece(ExactPiece):
 
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         lower, upper = self._bounds(v)
-        u = piecewise_prox(*model[0].pieces(self.outer), v, t)
+        breaks, slopes = model[0].pieces(self.outer)
+        u = piecewise_prox(breaks, slopes, v, t)
         return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
 
     def refine(self, model: Any, found: Found, units: Units) -> Refined:

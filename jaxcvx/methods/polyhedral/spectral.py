@@ -95,7 +95,7 @@ class SpectralBundle(Method):
     def parts(self, problem: Function) -> SpectralParts:
         terms = as_sum(problem).terms
         curved, factor = [term for term in terms if not term.linear], 1.0
-        f = curved[0] if len(curved) == 1 else None
+        f: Any = curved[0] if len(curved) == 1 else None
         while isinstance(f, Scaled):
             f, factor = f.function, factor * f.factor
         if not hasattr(f, "compress"):
@@ -147,13 +147,16 @@ class SpectralBundle(Method):
         serious = (decrease > 0) & (decrease >= DESCENT * predicted)
         unresolved = lost_in_rounding(predicted, y - x, t, cut.norm, eps * size)
         new_t, memory = state.memory.update(t, serious, predicted, decrease, cut_error, unresolved)
+        x, value, error = tree.where(serious, (y, new_value, error), (x, value, state.error))
         return SpectralState(
-            *tree.where(serious, (y, new_value, error), (x, value, state.error)),
+            x=x,
+            value=value,
+            error=error,
             basis=basis,
             rest=cut._replace(slope=rows @ old, offset=offsets @ old),
             aggregate=cut._replace(slope=rows @ w, offset=offsets @ w),
             factor=turned * jnp.sqrt(shares)[None],
-            step_size=jnp.fmin(new_t, jnp.fmax(t, state.gauge.longest_step(x, cut.norm))),
+            step_size=jnp.fmin(new_t, jnp.fmax(t, state.gauge.longest_step(state.x, cut.norm))),
             gauge=state.gauge,
             memory=memory,
         )

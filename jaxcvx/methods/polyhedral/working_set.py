@@ -26,7 +26,7 @@ def has_bounds(g: Function) -> bool:
     return isinstance(g, Entrywise) and g.lower is not None
 
 
-def flattened(g: Function, x: tree.Tree) -> Function:
+def flattened(g: Function, x: tree.Tree) -> Entrywise:
     """Entrywise g with one number of each kind for each entry of the flattened x."""
     shape = x.shape if isinstance(x, jax.Array) else (tree.size(x),)
     return jax.tree.map(lambda part: jnp.broadcast_to(part, shape).ravel(), g)
