@@ -27,7 +27,7 @@ def same(x):
 
 def corner(t, prices):
     """The least of ⟨t·X[0] + prices, x⟩ over the unit cube is here."""
-    return prices < -jnp.asarray(t * X[0], prices.dtype)
+    return prices < -t * X[0].astype(prices.dtype)
 
 
 FUNCTIONS = [

@@ -81,7 +81,7 @@ class Conjugate(Derived):
             raise self._lacks("project")
         x = tree.sub(x, self.function.prox(x, 1.0))
         # A second pass removes the rounding of the first, which is relative to the far point.
-        return self._pulled_in(tree.sub(x, self.function.prox(lax.stop_gradient(x), 1.0)))
+        return self._pulled_in(tree.sub(x, lax.stop_gradient(self.function.prox(x, 1.0))))
 
     def lmo(self, direction: Tree) -> Tree:
         if not self.bounded:

@@ -25,7 +25,10 @@ def project_simplex(v: jax.Array, radius: Scalar) -> jax.Array:
     Michelot's iteration, which is Newton's method on the sum, finds the support in a few passes and
     without a sort. θ is then taken from the support, so the derivative is exact.
     """
-    v = v - lax.stop_gradient(jnp.max(v))  # or a large entry would swallow the radius
+    top = lax.stop_gradient(jnp.max(v))
+    below = v - top  # or a large entry would swallow the radius
+    # Where v is a product, a fused multiply-add leaves its rounding in the largest entry.
+    v = below - lax.stop_gradient(jnp.where(v == top, below, 0))
     fixed, size = lax.stop_gradient((v, radius))
 
     def level(values: jax.Array, support: jax.Array, total: Scalar) -> jax.Array:
