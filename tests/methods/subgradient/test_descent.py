@@ -53,6 +53,7 @@ def test_steepest_descent_attains_its_rate_on_a_quadratic():
     assert_allclose(path.here.value[1:] / path.here.value[:-1], 0.8**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_polyhedral_function_is_minimised_whatever_the_scale(method):
     for c in (1e-8, 1.0, 1e8):
