@@ -138,10 +138,12 @@ def run(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solu
     return finish(problem, method, limits, carry)
 
 
-def run_block(problem: Function, method: Method, limits: Limits, carry: Carry) -> Carry:
+def run_block(
+    problem: Function, method: Method, limits: Limits, carry: Carry, scan: Any = lax.scan
+) -> Carry:
     """A block of steps and the check after it."""
     with full_precision():
-        stepped = _take_steps(problem, method, limits, carry)
+        stepped = _take_steps(problem, method, limits, carry, scan)
         return _check(problem, method, limits, stepped, progressed=stepped.steps > carry.steps)
 
 
@@ -153,7 +155,9 @@ def _keeps_best(method: Method, state: Any) -> bool:
     return not method.descends and getattr(state, "value", None) is not None
 
 
-def _take_steps(problem: Function, method: Method, limits: Limits, carry: Carry) -> Carry:
+def _take_steps(
+    problem: Function, method: Method, limits: Limits, carry: Carry, scan: Any
+) -> Carry:
     limit = jnp.where(carry.checks == 0, 0, jnp.asarray(limits.max_steps, jnp.int32))
     if limits.stride:
         limit = jnp.minimum(limit, (carry.steps // limits.stride + 1) * limits.stride)
@@ -177,7 +181,7 @@ def _take_steps(problem: Function, method: Method, limits: Limits, carry: Carry)
     if keeps_best:
         feasible = stopping.is_feasible(record.at, limits.tol)
         best = record.x, jnp.where(feasible, record.at.value, jnp.inf)  # type: ignore[assignment]
-    (state, steps, new_best), _ = lax.scan(
+    (state, steps, new_best), _ = scan(
         guarded, (carry.state, carry.steps, best), length=limits.block(method)
     )
     if keeps_best:

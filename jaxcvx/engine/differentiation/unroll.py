@@ -43,6 +43,11 @@ class _ValueOnly(Module):
         return self.judge.overflow_only(problem)
 
 
+def _frugal_scan(body: Any, carry: Any, length: int) -> Any:
+    """Keeps only the carries for the backward pass. A `cond` in the body would keep the data too."""
+    return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, length=length)
+
+
 @jax.jit
 def unrolled(call: Call, limits: Limits) -> Solution:
     """`call.run`, in a form that has a reverse mode. Its memory grows as √`limits.length`."""
@@ -56,18 +61,16 @@ def unrolled(call: Call, limits: Limits) -> Solution:
         blocks += calls // limits.stride  # a block ends early at an entry of the history
     inner = math.isqrt(blocks)
 
-    @jax.checkpoint
     def block(carry: Carry, _: None) -> tuple[Carry, None]:
         def run(carry: Carry) -> Carry:
-            return loop.run_block(problem, method, limits, carry)
+            return loop.run_block(problem, method, limits, carry, _frugal_scan)
 
         return lax.cond(any_lane(carry.running), run, lambda same: same, carry), None
 
-    @jax.checkpoint
     def stretch(carry: Carry, _: None) -> tuple[Carry, None]:
-        return lax.scan(block, carry, length=inner)[0], None
+        return _frugal_scan(block, carry, length=inner)[0], None
 
-    carry, _ = lax.scan(stretch, carry, length=-(-blocks // inner))
+    carry, _ = _frugal_scan(stretch, carry, length=-(-blocks // inner))
     status = choose_status((carry.running, Status.STALLED), otherwise=carry.record.status)
     carry = carry.replace(record=carry.record.replace(status=status))
     return loop.finish(problem, method, limits, carry)
