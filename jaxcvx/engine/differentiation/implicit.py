@@ -7,7 +7,7 @@ is written in terms of the root that it differentiates.
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,28 +74,49 @@ def _attach(call: Call, solution: Solution) -> Solution:
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     call, solution = primals
-    return jvp_of_perturbed(lambda c: _differentiable(c, detached(solution)), call, tangents[0])
+    solution = detached(solution)
+    found = _refined(detached(call.problem), solution)
+    return jvp_of_perturbed(lambda c: _differentiable(c, solution, found), call, tangents[0])
+
+
+class _Refined(NamedTuple):
+    condition: Condition
+    """Without its problem, whose data would be copied on the way out of a compiled program."""
+    z: Pair
+    value: jax.Array
+    usable: jax.Array
+    better: jax.Array
 
 
 @jax.jit
-def _differentiable(call: Call, solution: Solution) -> Solution:
-    """The solution, refined, with rules for its derivatives."""
-    problem = call.problem
+def _refined(problem: Sum, solution: Solution) -> _Refined:
     with jax.default_matmul_precision("highest"):
         usable = (solution.status <= Status.STALLED) & tree.all_finite(solution.x)
         x = tree.where(usable, solution.x, tree.zeros_like(solution.x))
-        fixed, y = _first_guess(detached(problem), x, solution.dual)
-        z, settled = refine(fixed, tree.flat(x), y, usable)
-        z = _with_doubts(fixed, z, solution, usable, settled)
+        condition, y = _first_guess(problem, x, solution.dual)
+        z, settled = refine(condition, tree.flat(x), y, usable)
+        z, better = (
+            _with_doubts(condition, z, solution, usable, settled),
+            solution.converged & settled,
+        )
+        value = problem.cost(condition.layout.restore(condition.point(z.v)))
+    value = jnp.where(better, value, solution.value)
+    return _Refined(condition.replace(problem=None), z, value, usable, better)
 
-        condition = fixed.replace(problem=problem)
+
+# The checkpoint saves only the arguments for the backward pass, and so no copy of the data.
+@jax.jit
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _differentiable(call: Call, solution: Solution, found: _Refined) -> Solution:
+    """The refined solution, with rules for its derivatives."""
+    condition, z, value, usable, better = found
+    with jax.default_matmul_precision("highest"):
+        condition = condition.replace(problem=call.problem)
         root = _root(condition, z, usable)
         point = condition.layout.restore(condition.point(root.v))
-        better = solution.converged & settled
-        value = jnp.where(better, fixed.problem.cost(detached(point)), solution.value)
         # The minimiser does not depend on the method or the start. This 0 carries the warnings.
         unused = sum(jnp.sum(u, dtype=value.dtype) for u in _floats((call.method, call.x0)))
-        still = moving_with(tree.number(0, x), unused, True) * jnp.where(
+        still = moving_with(tree.number(0, z), unused, True) * jnp.where(
             z.v[0] == z.v[0], 0, z.v[0]
         )
         optimum = _optimum(condition, root) + still
