@@ -52,9 +52,6 @@ CASES = {
         squares(t) + cx.L1(0.02 + t) @ (A + t * dA),
         cx.InteriorPoint(),
     ),
-    "softmax": lambda t: (
-        cx.Softmax(X + t * dX, np.arange(20) % 3, n_classes=3) + cx.SquaredL2(0.1 + t)
-    ),
 }
 CORE = "ridge", "lasso", "logistic", "box", "simplex", "qp"
 
@@ -162,6 +159,18 @@ def test_a_minimiser_that_is_not_unique_is_reported():
     assert_allclose(back(jnp.ones(2))[0], 1, rtol=1e-8)  # the sum is the same for every minimiser
     with pytest.warns(cx.DerivativeWarning, match="linear system"):
         assert np.isnan(back(jnp.array([1.0, 0.0]))[0])
+
+
+@slow
+def test_predictions_have_derivatives_though_the_intercepts_of_a_softmax_are_not_unique():
+    def held_out(t):
+        loss = cx.Softmax(X, np.arange(20) % 3, intercept=True)
+        x = cx.solve(loss + cx.SquaredL2(t)).x
+        return cx.Softmax(dX, np.arange(20) % 3, intercept=True)(x)
+
+    both = jax.jit(jax.value_and_grad(held_out))
+    (below, _), (_, slope), (above, _) = map(both, (0.1 - 1e-5, 0.1, 0.1 + 1e-5))
+    assert_allclose(slope, (above - below) / 2e-5, rtol=1e-5)
 
 
 def test_a_step_size_has_no_silent_zero_derivative():
