@@ -88,7 +88,7 @@ def test_the_other_theorems_hold():
         kinks, method := cx.Subgradient(cx.steps.Diminishing(0.1)), tol=0, max_steps=0
     )
     slow = cx.compare(kinks, {"sub": method}, np.ones(3), optimum=answer)
-    assert holds(slow, "sub") and -0.5 <= slow["sub"].theorem.slope < -0.4
+    assert holds(slow, "sub") and abs(slow["sub"].theorem.slope + 0.5) < 0.05
 
 
 def test_a_fit_tells_a_power_from_a_factor_and_ignores_the_floor():
