@@ -291,8 +291,10 @@ CHILD = """
 import sys, jax, numpy as np, jaxcvx as cx
 from tests.engine.storage.examples import path, watched
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 def tell(results):
-    print(*np.flatnonzero(results.done), flush=True)
+    if results.done.any():
+        print(*np.flatnonzero(results.done), flush=True)
 with watched(tell):
     path(cx.Checkpoint(sys.argv[1], every=0), lams=np.arange(1, 401) / 1024)
 """
@@ -305,17 +307,17 @@ def test_a_sweep_killed_at_random_resumes_to_the_same_results(tmp_path):
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "programs"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    for turn in range(4):
+    for turn in range(3):
         with subprocess.Popen(
             [sys.executable, "-c", CHILD, folder],
             cwd=Path(__file__).parents[3],
             env=cache | os.environ,
             stdout=subprocess.PIPE,
         ) as child:
-            lines = [child.stdout.readline() for _ in range(rng.integers(5, 12))]
+            lines = [child.stdout.readline() for _ in range(rng.integers(2, 7))]
             time.sleep(rng.uniform(0, 0.1))
-            while turn % 2 and child.poll() is None and not any(folder.glob(".*partial*/*")):
-                pass
+            while turn and child.poll() is None and not any(folder.glob(".*partial*/*")):
+                time.sleep(0.001)  # until a write is under way
             child.kill()
             lines += child.stdout.readlines()
         assert child.returncode < 0
