@@ -47,6 +47,9 @@ class BFGS(DescentMethod):
         blank = jnp.zeros((x.size, x.size), x.dtype)
         return Metric(blank, unit_scale(x, at.cell.steepest()), jnp.asarray(True))
 
+    def set_out(self, parts: Parts, model: Metric, at: Arrival) -> tuple[jax.Array, Metric]:
+        return -model.scale * at.cell.steepest(), model
+
     def turn(self, parts: Parts, model: Metric, at: Arrival) -> tuple[jax.Array, Metric]:
         s, (y, curvature, scale, usable) = at.s, at.secant()
         scale = jnp.where(usable, scale, model.scale)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Function
+from jaxcvx.core.function import Evaluation, Function, Minorant
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.method import Method
+from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.certificate import Sides
 from jaxcvx.duality.split import Parts
 from jaxcvx.methods.curvature.cell import Cell, smooth_plus_entrywise
 from jaxcvx.steps.fixed import as_rule
@@ -95,6 +96,10 @@ class DescentMethod(Method):
         """The direction from a new point, scaled so that 1 is a good step, and the new model."""
         raise NotImplementedError
 
+    def set_out(self, parts: Parts, model: Any, at: Arrival) -> tuple[jax.Array, Any]:
+        """`turn` at the start, for a method that can do with less there."""
+        return self.turn(parts, model, at)
+
     def cell(self, parts: Parts, x: Tree, gradient: jax.Array) -> Cell:
         return Cell.of(parts.g, x, gradient)
 
@@ -109,9 +114,8 @@ class DescentMethod(Method):
         gradient = tree.flat(gradient)
         nothing = jnp.zeros_like(gradient)
         at = Arrival(x, gradient, self.cell(parts, x, gradient), nothing, nothing)
-        direction, model = nothing, self.model(parts, at)
-        if not self.memoryless:
-            direction, model = self.turn(parts, model, at)
+        model = self.model(parts, at)
+        direction, model = (nothing, model) if self.memoryless else self.set_out(parts, model, at)
         state = DescentState(x, value, gradient, direction, model, (), 0 * value, one, one, None)
         memory = self.step_size.init(parts.f, _iterate(parts, state))
         accepted = None if self.step_size.upcoming(memory) is None else jnp.asarray(True)
@@ -150,6 +154,9 @@ class DescentMethod(Method):
         direction, model = self.turn(parts, state.model, at)
         return moved.replace(direction=jnp.where(taken, direction, state.direction), model=model)
 
+    def report(self, problem: Function, state: DescentState) -> Report:
+        return last_evaluation(problem, self.parts(problem).f, state)
+
     def _aimed(self, parts: Parts, state: DescentState, cell: Cell) -> DescentState:
         """The state with a new direction, unless its search is still under way."""
         due = jnp.asarray(True) if state.accepted is None else state.accepted
@@ -158,6 +165,16 @@ class DescentMethod(Method):
         new = lax.cond(any_lane(due), lambda: self.turn(parts, state.model, at), lambda: old)
         direction, model = tree.where(due, new, old)
         return state.replace(direction=direction, model=model)
+
+
+def last_evaluation(problem: Function, f: Function, state: Any) -> Report:
+    """Spare the stopping test its own evaluation, where no bound can come of one."""
+    if f.convex or Sides.of(problem).f is not f:
+        return Report()
+    value, gradient = state.smooth_value, tree.ravel(state.x)[1](state.gradient)
+    size = abs(value) + tree.abs_dot(gradient, state.x)
+    unknown = Minorant(gradient, lambda s: tree.number(-jnp.inf, value), size)
+    return Report(evaluation=Evaluation(value, gradient, unknown))
 
 
 def _iterate(parts: Parts, state: DescentState) -> Iterate:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_choice
@@ -17,6 +16,7 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.functions.nonlinear_least_squares import NonlinearLeastSquares
 from jaxcvx.functions.rules.sum import as_sum
+from jaxcvx.methods.curvature.cholesky import triangular_solves
 from jaxcvx.methods.curvature.hessian import (
     FORMS,
     Map,
@@ -140,10 +140,10 @@ def _damped_step(matrix: jax.Array, gradient: jax.Array, radius: jax.Array) -> j
 
     def attempt(carry: Any) -> Any:
         _, damping, count, _ = carry
-        factor = jnp.linalg.cholesky(matrix + damping * identity)
-        p = -cho_solve((factor, True), gradient)
+        forward, backward = triangular_solves(matrix + damping * identity)
+        p = -backward(forward(gradient))
         length = tree.norm(p)
-        q = solve_triangular(factor, tree.ratio(p, length), lower=True)
+        q = forward(tree.ratio(p, length))
         better = damping + tree.ratio(length - 1, jnp.vdot(q, q))
         better = jnp.where(jnp.isfinite(better), better, 100 * damping + eps)
         going = ~(length <= 1.1) & (count < MOST_DAMPINGS)

@@ -20,7 +20,8 @@ class Pairs(NamedTuple):
     """The last moves and changes of the gradient, as the rows of a ring.
 
     R holds ⟨sᵢ, yⱼ⟩ where pair i is no younger than pair j. Its inverse gains and loses a pair in
-    one row and one column, so nothing is ever reordered. An empty slot is 0 in `inverse`.
+    one row and one column, so nothing is ever reordered. An empty slot is 0 in `inverse`,
+    and all slots count as empty once the pairs have given a direction that was not `sound`.
     """
 
     S: jax.Array
@@ -29,6 +30,7 @@ class Pairs(NamedTuple):
     curvatures: jax.Array
     scale: jax.Array
     slot: jax.Array
+    sound: jax.Array
 
 
 class LBFGS(DescentMethod):
@@ -57,11 +59,15 @@ class LBFGS(DescentMethod):
     def model(self, parts: Parts, at: Arrival) -> Pairs:
         m, (x, *_) = self.memory, at.cell
         rows, square = jnp.zeros((m, x.size), x.dtype), jnp.zeros((m, m), x.dtype)
-        return Pairs(rows, rows, square, square[0], unit_scale(x, at.cell.steepest()), jnp.int32(0))
+        scale = unit_scale(x, at.cell.steepest())
+        return Pairs(rows, rows, square, square[0], scale, jnp.int32(0), jnp.asarray(True))
+
+    def set_out(self, parts: Parts, model: Pairs, at: Arrival) -> tuple[jax.Array, Pairs]:
+        return -model.scale * at.cell.steepest(), model
 
     def turn(self, parts: Parts, model: Pairs, at: Arrival) -> tuple[jax.Array, Pairs]:
         pairs = _remember(model, at)
-        S, Y, inverse, curvatures, scale, _ = pairs
+        S, Y, inverse, curvatures, scale, *_ = pairs
         free = at.cell.free(scale)
         gradient = only(free, at.cell.gradient)
 
@@ -71,7 +77,7 @@ class LBFGS(DescentMethod):
         scaled = r + ((curvatures * alpha - Y @ r) @ inverse) @ S
 
         direction, sound = downhill(-only(free, scaled, scale * at.cell.gradient), at.cell, scale)
-        return direction, pairs._replace(inverse=jnp.where(sound, inverse, 0))
+        return direction, pairs._replace(sound=sound)
 
 
 def _remember(pairs: Pairs, at: Arrival) -> Pairs:
@@ -80,12 +86,16 @@ def _remember(pairs: Pairs, at: Arrival) -> Pairs:
     S = pairs.S.at[slot].set(jnp.where(usable, s, pairs.S[slot]))
     Y = pairs.Y.at[slot].set(jnp.where(usable, y, pairs.Y[slot]))
 
-    here = jnp.arange(len(S), dtype=slot.dtype) == slot
-    kept = jnp.where(here[:, None] | here, 0, pairs.inverse)
-    column = tree.ratio(jnp.where(here, 1, -kept @ (S @ y)), curvature)
-    new = (
-        jnp.where(here, column[:, None], kept),
-        jnp.where(here, curvature, pairs.curvatures),
-        scale,
+    here = (jnp.arange(len(S), dtype=slot.dtype) == slot) & usable
+    # Masks go on the vectors, so that the matrix is read twice and written once.
+    others = jnp.where(pairs.sound, pairs.inverse @ jnp.where(here, 0, S @ y), 0)
+    column = tree.ratio(jnp.where(here, 1, -others), curvature)
+    kept = jnp.where(here[:, None] | ~pairs.sound, 0, pairs.inverse)
+    return pairs._replace(
+        S=S,
+        Y=Y,
+        inverse=jnp.where(here, column[:, None], kept),
+        curvatures=jnp.where(here, curvature, pairs.curvatures),
+        scale=jnp.where(usable, scale, pairs.scale),
+        slot=jnp.where(usable, (slot + 1) % len(S), slot),
     )
-    return Pairs(S, Y, *tree.where(usable, (*new, (slot + 1) % len(S)), tuple(pairs[2:])))

@@ -11,13 +11,13 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number
 from jaxcvx.core.function import Function
-from jaxcvx.core.method import Method
+from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts
 from jaxcvx.methods.curvature import hessian
 from jaxcvx.methods.curvature.cell import Cell, only, smooth_plus_entrywise
-from jaxcvx.methods.curvature.descent import LONGEST_SEARCH
+from jaxcvx.methods.curvature.descent import LONGEST_SEARCH, last_evaluation
 from jaxcvx.steps.rule import Trial
 from jaxcvx.steps.searches.line import Line, Rounding
 
@@ -140,6 +140,9 @@ class RegionMethod(Method):
             evaluations=state.evaluations + 1,
             accepted=accepted,
         )
+
+    def report(self, problem: Function, state: RegionState) -> Report:
+        return last_evaluation(problem, self.parts(problem).f, state)
 
 
 def _cauchy_scale(state: RegionState, apply: hessian.Map, cell: Cell) -> Any:
