@@ -3,6 +3,7 @@
 from jaxcvx.problems.allocation import generalised_assignment
 from jaxcvx.problems.auction import Auction, assignment
 from jaxcvx.problems.branching import Branch, SearchTree, branch_and_bound
+from jaxcvx.problems.control import OptimalControl
 from jaxcvx.problems.cut import max_cut
 from jaxcvx.problems.decomposition import price_decomposition, resource_decomposition
 from jaxcvx.problems.games import matrix_game
@@ -17,6 +18,7 @@ from jaxcvx.problems.traffic import traffic_equilibrium
 __all__ = [
     "Auction",
     "Branch",
+    "OptimalControl",
     "SearchTree",
     "assignment",
     "branch_and_bound",
