@@ -20,7 +20,6 @@ from benchmarks import mgh
 from benchmarks.harness import Row, best_of, time_to_accuracy, timed
 
 MOST_EVALUATIONS = 5000
-TIGHTEST = 1e-300
 LANES = 1024
 COUNTERPARTS = {
     "LBFGS": ["L-BFGS-B"],
@@ -52,27 +51,23 @@ def _each_problem() -> list[tuple[mgh.Problem, Any, int]]:
     return found
 
 
-@functools.cache
-def _solver(name: str, residuals: Any) -> Any:
-    def solve(number: Any, start: Any, steps: Any, tol: Any) -> cx.Solution:
-        fit = cx.NonlinearLeastSquares(residuals, number)
-        return cx.solve(fit, getattr(cx, name)(), start, tol=tol, max_steps=steps)
-
-    return jax.jit(solve)
+@functools.partial(jax.jit, static_argnames="residuals")
+def _our_count(method: cx.Method, residuals: Any, number: Any, start: Any, target: Any) -> Any:
+    fit = cx.NonlinearLeastSquares(residuals, number)
+    state = jax.lax.while_loop(
+        lambda state: (state.smooth_value > target) & (state.evaluations < MOST_EVALUATIONS),
+        lambda state: method.step(fit, state),
+        method.init(fit, start),
+    )
+    return state.evaluations, state.smooth_value <= target
 
 
 def our_counts(name: str) -> dict[str, float]:
-    """For each problem, the evaluations until `solve` can return a point that meets the target."""
-    counts = {}
+    """For each problem, the evaluations until the method accepts a point that meets the target."""
+    counts, method = {}, getattr(cx, name)()
     for problem, residuals, number in _each_problem():
-        solve = functools.partial(_solver(name, residuals), np.int32(number), problem.start)
-        low, best = 0, solve(np.int32(MOST_EVALUATIONS), TIGHTEST)
-        while best.value <= _target(problem) and best.steps - low > 1:
-            middle = np.int32((low + best.steps) // 2)
-            sol = solve(middle, TIGHTEST)
-            low, best = (low, sol) if sol.value <= _target(problem) else (middle, best)
-        solved = best.value <= _target(problem) and best.evaluations <= MOST_EVALUATIONS
-        counts[problem.name] = int(best.evaluations) if solved else math.inf
+        count, solved = _our_count(method, residuals, number, problem.start, _target(problem))
+        counts[problem.name] = int(count) if solved else math.inf
     return counts
 
 
@@ -106,7 +101,9 @@ def _scipy_count(name: str, problem: mgh.Problem, residuals: Any, number: int) -
     with contextlib.suppress(StopIteration), warnings.catch_warnings(action="ignore"):
         if name in ("lm", "trf"):
             tight = dict.fromkeys(("ftol", "xtol", "gtol"), 2.3e-16)
-            scipy.optimize.least_squares(counted, start, jacobian, method=name, max_nfev=10**5, **tight)
+            scipy.optimize.least_squares(
+                counted, start, jacobian, method=name, max_nfev=10**5, **tight
+            )
         else:
             newton = name == "trust-ncg"
             scipy.optimize.minimize(
@@ -131,7 +128,8 @@ def evaluations() -> Iterator[Row]:
             label, peer = f"{name}, {len(ours)} MGH problems", f"SciPy {peer}"
             note = "solved {} against {}".format(*solved.sum(axis=1))
             yield Row(label, means[0], peer, means[1], 1 / 1.3, "evaluations", note)
-            yield Row(label, 1 / solved[0].sum(), peer, 1 / solved[1].sum(), 1, "1/solved", note)
+            shares = 1 / solved.mean(axis=1)
+            yield Row(label, shares[0], peer, shares[1], 1, "tried per solved", note)
 
 
 # Time. A solver maps (fn, x0, data, tol) to x, where fn(x, data) is the value or the residuals.
@@ -203,9 +201,9 @@ class Workload(NamedTuple):
 
 
 def race(workload: Workload, ours: Solver, peers: dict[str, Solver]) -> Iterator[Row]:
-    """Time to accuracy. The best known values are ours at 1e-9; a peer may pass them."""
+    """Time to accuracy. The best known values are ours at the default tol; a peer may pass them."""
     solve = workload.compiled(ours)
-    first, x = timed(lambda: solve(1e-9))
+    first, x = timed(lambda: solve(1e-6))
     best = workload.objectives(x)
     mine = time_to_accuracy(solve, workload.objectives, best)
     default = best_of(lambda: solve(1e-6))
@@ -213,7 +211,12 @@ def race(workload: Workload, ours: Solver, peers: dict[str, Solver]) -> Iterator
         theirs = time_to_accuracy(workload.compiled(peer), workload.objectives, best)
         note = f"tol {mine.tol:g} against {theirs.tol:g}; ours at the default tol {default:.3g} s"
         yield Row(
-            workload.name, mine.seconds, name, theirs.seconds, 1, note=f"{note}, first {first:.2g} s"
+            workload.name,
+            mine.seconds,
+            name,
+            theirs.seconds,
+            1,
+            note=f"{note}, first {first:.2g} s",
         )
 
 
@@ -243,7 +246,10 @@ def _rosenbrock(xp: Any, x: Any, centre: Any) -> Any:
 def valleys() -> Workload:
     """Extended Rosenbrock functions, whose evaluation is cheap beside the optimiser's own work."""
     centres = np.random.default_rng(0).uniform(0.5, 1.5, (LANES, 5))
-    fn, name = functools.partial(_rosenbrock, jnp), "LBFGS, 1,024 Rosenbrock valleys in 10 variables"
+    fn, name = (
+        functools.partial(_rosenbrock, jnp),
+        "LBFGS, 1,024 Rosenbrock valleys in 10 variables",
+    )
     return Workload(name, fn, np.tile([-1.2, 1], 5), centres, lambda x: _rosenbrock(np, x, centres))
 
 
@@ -286,7 +292,9 @@ def large_problem() -> Iterator[Row]:
 
 def _fitters() -> dict[str, Solver]:
     return {
-        f"optimistix {name}{', Cholesky' * normal}": optimistix_solver(name, "least_squares", normal)
+        f"optimistix {name}{', Cholesky' * normal}": optimistix_solver(
+            name, "least_squares", normal
+        )
         for name in ("LevenbergMarquardt", "Dogleg")
         for normal in (False, True)
     }

@@ -1,4 +1,4 @@
-"""The methods that use curvature or coordinates, and the function that only they need."""
+"""The methods that use curvature or coordinates, and the functions that only they need."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,21 @@ def row_fit(t):
     return cx.NonlinearLeastSquares(lambda x, row: jnp.tanh(row[0] @ x) - row[1], data=(X, t * Y))
 
 
-FUNCTIONS = [FunctionCase("NonlinearLeastSquares", row_fit)]
+def control(t):
+    return cx.problems.OptimalControl(
+        lambda s, u, k: s / 2 + u,
+        lambda s, u, k: s @ s + u @ u,
+        t * jnp.ones(2),
+        horizon=3,
+        controls=2,
+        convex=True,
+    )
+
+
+FUNCTIONS = [
+    FunctionCase("NonlinearLeastSquares", row_fit),
+    FunctionCase("OptimalControl", control, (3, 2)),
+]
 
 METHODS = [
     MethodCase("LBFGS", cx.LBFGS, boxed, clipped),
