@@ -40,7 +40,7 @@ def test_armijo_takes_the_first_step_that_passes_and_no_lane_waits(bound):
         for x, new, size in zip(points[:10], points[1:], sizes, strict=False):
             for t in 0.125 * 0.25 ** np.arange(30):
                 trial = np.clip(x - t * rosen_der(x), -limit, limit)
-                if rosen(trial) - rosen(x) <= -0.3 * np.sum((trial - x) ** 2) / t:
+                if rosen(trial) - rosen(x) <= 0.3 * rosen_der(x) @ (trial - x):
                     break
             assert size == t
             assert_allclose(new, trial, atol=1e-12)

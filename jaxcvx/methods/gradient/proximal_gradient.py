@@ -9,6 +9,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.methods.gradient.base import GradientMethod, SearchState
 from jaxcvx.steps.rule import Iterate, Trial
+from jaxcvx.steps.searches.line import relief
 
 
 class ProximalGradientState(SearchState):
@@ -43,6 +44,7 @@ class ProximalGradient(GradientMethod):
 
         new_value, new_gradient = f.value_and_subgradient(new)
         trial = Trial(alpha, tree.sub(new, x), value, gradient, new_value, new_gradient)
+        trial = trial._replace(relief=relief(g.cost(x), g.cost(new), x, gradient))
         return state.after(
             *self.step_size.review(memory, trial),
             x=new,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
+from jaxcvx.core.tree import Tree
 from jaxcvx.steps.backtracking import RESOLVED
 from jaxcvx.steps.rule import Trial
 
@@ -27,6 +28,11 @@ class Rounding(NamedTuple):
     @staticmethod
     def of(value: jax.Array) -> Rounding:
         return Rounding(lax.stop_gradient(abs(value)), jnp.asarray(False))
+
+
+def relief(before: jax.Array, after: jax.Array, x: Tree, gradient: Tree) -> jax.Array:
+    """For `Trial`: the fall of the term with the prox, less the rounding of the step from x."""
+    return before - after - RESOLVED * tree.eps(x) * (abs(before) + tree.abs_dot(gradient, x))
 
 
 class Line(NamedTuple):
@@ -62,6 +68,14 @@ class Line(NamedTuple):
         change = jnp.where(blurred, trapezoid, change)
         defined = jnp.isfinite(bend + change) | (trial.new_value == -jnp.inf)
         return Line(fall, jnp.where(defined, change, jnp.inf), bend), Rounding(largest, cancels)
+
+    def along_arc(self, trial: Trial) -> Line:
+        """With the whole first-order decrease of a prox step, as far as rounding lets it show."""
+        if trial.relief is None:
+            return self
+        predicted = lax.stop_gradient(trial.relief - tree.dot(trial.gradient, trial.move))
+        surplus = jnp.fmax(predicted - self.fall, 0)
+        return self._replace(fall=self.fall + surplus, change=self.change - surplus)
 
     @property
     def end_slope(self) -> jax.Array:

@@ -61,7 +61,7 @@ class LineSearch(StepRule):
         """The next trial, as a share of the way from `short` to `long`."""
         raise NotImplementedError
 
-    def beyond(self, line: Line) -> jax.Array:
+    def beyond(self, line: Line, trials: jax.Array) -> jax.Array:
         """The next trial, as a multiple of one that was too short, while none has been too long."""
         return jnp.clip(secant(line, 4), 1.5, 100)
 
@@ -90,7 +90,8 @@ class LineSearch(StepRule):
         line, rounding = Line.of(trial, memory.rounding)
         t, trials = memory.step_size, memory.trials + 1
         allowance = jnp.max(memory.earlier, initial=0)
-        enough = line._replace(change=line.change - allowance).decreases(self.decrease)
+        whole = line.along_arc(trial)
+        enough = whole._replace(change=whole.change - allowance).decreases(self.decrease)
         too_short, too_long = self.misses(line)
         choosy = (trials < MOST_TRIALS) & (line.fall > 0) & (line.change > -jnp.inf)
         too_long = ~enough | (choosy & too_long)
@@ -107,14 +108,14 @@ class LineSearch(StepRule):
         following = jnp.where(
             width < jnp.inf,
             short.step_size + width * self.inside(short, long, trials),
-            t * self.beyond(line),
+            t * self.beyond(line, trials),
         )
         settling = too_long & (trials >= MOST_TRIALS - 1) & (short.step_size > 0)
         following = jnp.where(settling, short.step_size, following)
         short = tree.where(settling, tree.zeros_like(short), short)
 
         accepted = ~(too_short | too_long)
-        earlier = (jnp.append(0 * t, memory.earlier) - line.change)[:-1]
+        earlier = (jnp.append(0 * t, memory.earlier) - whole.change)[:-1]
         fresh = _opened(self.restart(trial, line), rounding, earlier)
         going = Bracket(following, short, long, trials, rounding, memory.earlier)
         memory = tree.where(accepted, fresh, going)
@@ -135,8 +136,8 @@ def secant(line: Line, otherwise: Any) -> jax.Array:
     return jnp.where(usable, tree.ratio(line.fall, line.bend), tree.number(otherwise, line))
 
 
-def interpolate(short: End, long: End, trials: jax.Array) -> jax.Array:
-    """Where the cubic through both ends is least, as a share of the bracket, kept off its ends.
+def least_of_cubic(short: End, long: End) -> jax.Array:
+    """Where the cubic through both ends is least, as a share of the bracket; NaN if nowhere.
 
     Where the objective climbs steeply the cubic lies too far out, so the parabola pulls it back
     (Moré and Thuente, Line Search Algorithms with Guaranteed Sufficient Decrease, 1994).
@@ -148,7 +149,12 @@ def interpolate(short: End, long: End, trials: jax.Array) -> jax.Array:
     theta = a + b - 3 * rise
     root = jnp.sqrt(theta**2 - a * b)
     cubic, parabola = (root - a + theta) / (2 * root - a + b), a / (2 * (a - rise))
-    share = jnp.where((rise > 0) & (parabola < cubic), (cubic + parabola) / 2, cubic)
+    return jnp.where((rise > 0) & (parabola < cubic), (cubic + parabola) / 2, cubic)
+
+
+def interpolate(short: End, long: End, trials: jax.Array) -> jax.Array:
+    """`least_of_cubic`, kept off the ends of the bracket."""
+    share = least_of_cubic(short, long)
     share = jnp.where(jnp.isfinite(share), share, 0.25)
     # Until some step is short enough, the trials shrink ever faster.
     most = 0.9 * 0.5 ** tree.number(trials - 1, share)

@@ -12,7 +12,7 @@ from jaxcvx.core.arrays import as_number
 from jaxcvx.core.module import require
 from jaxcvx.core.tree import Scalar
 from jaxcvx.steps.searches.line import Line
-from jaxcvx.steps.searches.search import End, LineSearch, interpolate, secant
+from jaxcvx.steps.searches.search import End, LineSearch, interpolate, least_of_cubic, secant
 
 
 class Wolfe(LineSearch):
@@ -46,7 +46,7 @@ class Wolfe(LineSearch):
 class Exact(LineSearch):
     """The minimiser along the line. On a quadratic the second trial is exact.
 
-    On other functions the secant method goes on until the slope has fallen by the factor √eps.
+    On other functions interpolation goes on until the slope has fallen by the factor √eps.
     Steepest descent then shrinks the error of a quadratic by ((κ − 1)/(κ + 1))² a step.
 
     >>> method = cx.ProximalGradient(cx.steps.Exact(initial=1.0))
@@ -65,9 +65,12 @@ class Exact(LineSearch):
 
     def inside(self, short: End, long: End, trials: jax.Array) -> jax.Array:
         root = short.slope / (short.slope - long.slope)
-        # Every third trial is a safe one, or one end of the bracket might never move.
-        usable = (root > 0) & (root < 1) & (trials % 3 != 2)
+        # The secant needs no values, the cubic converges faster, and every third trial is a safe
+        # one, or one end of the bracket might never move.
+        root = jnp.where(trials % 3 == 1, root, least_of_cubic(short, long))
+        usable = (root > 0) & (root < 1) & (trials % 3 != 0)
         return jnp.where(usable, root, interpolate(short, long, trials))
 
-    def beyond(self, line: Line) -> jax.Array:
-        return secant(line, 4)
+    def beyond(self, line: Line, trials: jax.Array) -> jax.Array:
+        # A secant that fell short once may do so for ever, so later ones overshoot.
+        return 1 + (secant(line, 4) - 1) * jnp.where(trials > 1, 4, 1)

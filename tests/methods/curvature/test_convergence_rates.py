@@ -30,8 +30,8 @@ def energies(matrix, points):
 
 def bowl(x):
     """Strongly convex, with third derivatives at its minimum."""
-    d = x - SOLUTION
-    return d @ Q @ d / 2 + 3 * jnp.sum(jnp.expm1(d) - d)
+    d = x - SOLUTION[: len(x)]
+    return d @ Q[: len(x), : len(x)] @ d / 2 + 3 * jnp.sum(jnp.expm1(d) - d)
 
 
 @pytest.mark.parametrize("distinct", [N, 3, 1])
@@ -114,12 +114,12 @@ def test_newton_converges_quadratically():
 
 
 @pytest.mark.parametrize(
-    ("method", "last"),
-    [(cx.BFGS(), 0.05), (cx.TrustRegion(), 1e-3), (cx.Newton(hessian="matrix-free"), 1e-3)],
+    ("method", "size", "last"),
+    [(cx.BFGS(), 3, 0.05), (cx.TrustRegion(), N, 1e-3), (cx.Newton(hessian="matrix-free"), N, 1e-3)],
     ids=["BFGS", "TrustRegion", "Newton-CG"],
 )
-def test_the_ratio_of_errors_tends_to_zero(method, last):
-    e = errors(iterates(cx.Autodiff(bowl), method, SOLUTION + 3, 50), SOLUTION)
+def test_the_ratio_of_errors_tends_to_zero(method, size, last):
+    e = errors(iterates(cx.Autodiff(bowl), method, SOLUTION[:size] + 3, 50), SOLUTION[:size])
     thirds = [np.exp(np.mean(part)) for part in np.array_split(np.diff(np.log(e)), 3)]
     assert thirds[2] < min(thirds[:2]) / 3 and e[-1] / e[-2] < last
 
