@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module, modules
 from jaxcvx.core.stopping import Measurement
@@ -93,10 +95,9 @@ class Certifier(Module):
         value, gradient = f.value_and_subgradient(tree.zeros_like(x0))
         slope = _norm(units, gradient)
         if not built_in(f) or f.floor is None:
-            near = (tree.add(f.subgradient(u), g.subgradient(u)) for u in (x0, tree.scale(2, x0)))
-            here, beyond = (_norm(units, gradient) for gradient in near)
-            stand_in = jnp.where(jnp.isfinite(beyond), jnp.maximum(here, beyond), here)
-            slope = jnp.where((slope > 0) & jnp.isfinite(slope + value), slope, stand_in)
+            usable = (slope > 0) & jnp.isfinite(slope + value)
+            stand_in = lax.cond(any_lane(~usable), lambda: _slope_near(x0, f, g, units), lambda: slope)
+            slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
         return Certifier(value, slope, units, resolution)
 
@@ -179,6 +180,12 @@ class Certifier(Module):
             reference *= jnp.clip(jnp.nan_to_num(tree.safe_sqrt(left), nan=1), self.resolution, 1)
         size = _norm(self.units, mapping)
         return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf))
+
+
+def _slope_near(x0: Tree, f: Function, g: Function, units: Tree | None) -> jax.Array:
+    near = (tree.add(f.subgradient(u), g.subgradient(u)) for u in (x0, tree.scale(2, x0)))
+    here, beyond = (_norm(units, gradient) for gradient in near)
+    return jnp.where(jnp.isfinite(beyond), jnp.maximum(here, beyond), here)
 
 
 def _bound_over_sets(problem: Function, minorant: Minorant, x: Tree) -> list[jax.Array]:

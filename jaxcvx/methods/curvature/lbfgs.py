@@ -15,6 +15,9 @@ from jaxcvx.methods.curvature.cell import only
 from jaxcvx.methods.curvature.descent import Arrival, DescentMethod, downhill, unit_scale
 from jaxcvx.steps.searches.wolfe import Wolfe
 
+LONGEST_SELECTED = 256
+"""A longer row is written in place. Under `vmap` that takes a copy and a scatter, and a select less."""
+
 
 class Pairs(NamedTuple):
     """The last moves and changes of the gradient, as the rows of a ring.
@@ -83,10 +86,14 @@ class LBFGS(DescentMethod):
 def _remember(pairs: Pairs, at: Arrival) -> Pairs:
     """Put a pair in the place of the oldest, unless it shows no positive curvature."""
     s, slot, (y, curvature, scale, usable) = at.s, pairs.slot, at.secant()
-    S = pairs.S.at[slot].set(jnp.where(usable, s, pairs.S[slot]))
-    Y = pairs.Y.at[slot].set(jnp.where(usable, y, pairs.Y[slot]))
+    here = (jnp.arange(len(pairs.S), dtype=slot.dtype) == slot) & usable
 
-    here = (jnp.arange(len(S), dtype=slot.dtype) == slot) & usable
+    def stored(row: jax.Array, rows: jax.Array) -> jax.Array:
+        if row.size <= LONGEST_SELECTED:
+            return jnp.where(here[:, None], row, rows)
+        return rows.at[slot].set(jnp.where(usable, row, rows[slot]))
+
+    S, Y = stored(s, pairs.S), stored(y, pairs.Y)
     # Masks go on the vectors, so that the matrix is read twice and written once.
     others = jnp.where(pairs.sound, pairs.inverse @ jnp.where(here, 0, S @ y), 0)
     column = tree.ratio(jnp.where(here, 1, -others), curvature)
