@@ -172,6 +172,10 @@ def _take_steps(
         new = state, steps + (state.accepted.astype(jnp.int32) if searches else 1), best
         # Where all lanes count alike `guarded` has made this test, and a select would copy the state.
         due = (steps < limit) | ~differs_by_lane(steps < limit)
+        if method.scratch and not limits.stride:
+            # With no history to wait for, a lane at its limit never steps again.
+            scratch = {name: getattr(state, name) for name in method.scratch}
+            old = old[0].replace(**scratch), *old[1:]
         return tree.where(due, new, old) if searches or limits.ragged else new
 
     def guarded(old: Any, _: None) -> tuple[Any, None]:

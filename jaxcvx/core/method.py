@@ -71,6 +71,7 @@ class _Declarations:
     needs_convex: Any = True
     descends: Any = True
     whole_gradients: Any = False
+    scratch: Any = ()
     lockstep: Any = False
 
 
@@ -94,6 +95,8 @@ class Method(Module, _Declarations):
       put it in another form.
     - `lockstep`: each lane factors matrices of its own, and all need about equally many steps. A sweep
       then runs small groups of lanes to their end, in one program.
+    - `scratch`: the names of large fields of the state that only `step` reads, which the loop then
+      need not copy.
     - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
       that it tests.
     """

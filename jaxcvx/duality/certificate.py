@@ -96,7 +96,9 @@ class Certifier(Module):
         slope = _norm(units, gradient)
         if not built_in(f) or f.floor is None:
             usable = (slope > 0) & jnp.isfinite(slope + value)
-            stand_in = lax.cond(any_lane(~usable), lambda: _slope_near(x0, f, g, units), lambda: slope)
+            stand_in = lax.cond(
+                any_lane(~usable), lambda: _slope_near(x0, f, g, units), lambda: slope
+            )
             slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
         return Certifier(value, slope, units, resolution)

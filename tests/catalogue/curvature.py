@@ -25,15 +25,17 @@ def row_fit(t):
     return cx.NonlinearLeastSquares(lambda x, row: jnp.tanh(row[0] @ x) - row[1], data=(X, t * Y))
 
 
+def drift(s, u, k):
+    return s / 2 + u
+
+
+def effort(s, u, k):
+    return s @ s + u @ u
+
+
 def control(t):
-    return cx.problems.OptimalControl(
-        lambda s, u, k: s / 2 + u,
-        lambda s, u, k: s @ s + u @ u,
-        t * jnp.ones(2),
-        horizon=3,
-        controls=2,
-        convex=True,
-    )
+    start = t * jnp.ones(2)
+    return cx.problems.OptimalControl(drift, effort, start, horizon=3, controls=2, convex=True)
 
 
 FUNCTIONS = [

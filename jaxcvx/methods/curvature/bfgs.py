@@ -36,6 +36,7 @@ class BFGS(DescentMethod):
     Bertsekas, Nonlinear Programming, §2.2.
     """
 
+    scratch = ("model",)
     broyden = 1
     """ξ of the Broyden class."""
 

@@ -55,6 +55,8 @@ class LBFGS(DescentMethod):
 
     memory: int = static()
 
+    scratch = ("model",)
+
     def __init__(self, step_size: Any = None, memory: int = 10) -> None:
         super().__init__(step_size, Wolfe())
         self.memory = as_count(memory, "memory")

@@ -115,7 +115,11 @@ def test_newton_converges_quadratically():
 
 @pytest.mark.parametrize(
     ("method", "size", "last"),
-    [(cx.BFGS(), 3, 0.05), (cx.TrustRegion(), N, 1e-3), (cx.Newton(hessian="matrix-free"), N, 1e-3)],
+    [
+        (cx.BFGS(), 3, 0.05),
+        (cx.TrustRegion(), N, 1e-3),
+        (cx.Newton(hessian="matrix-free"), N, 1e-3),
+    ],
     ids=["BFGS", "TrustRegion", "Newton-CG"],
 )
 def test_the_ratio_of_errors_tends_to_zero(method, size, last):

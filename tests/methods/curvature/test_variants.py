@@ -35,6 +35,13 @@ def test_lbfgs_does_not_stop_where_the_value_is_zero():
     assert_allclose([*sol.x, sol.value], [3, 2, -6.25], atol=1e-8)
 
 
+def test_lanes_that_reach_the_step_limit_at_different_trials_stop_there():
+    f, method, starts = cx.Autodiff(rosenbrock), cx.LBFGS(), normal(0, 8, 4)
+    sols = jax.vmap(lambda x0: cx.solve(f, method, x0, tol=0, max_steps=17))(starts)
+    assert len(np.unique(sols.evaluations)) > 1
+    assert_allclose(sols.x, [iterates(f, method, x0, 40)[17] for x0 in starts], atol=1e-7)
+
+
 @slow
 @each(
     *(cx.LBFGS(), cx.BFGS(), cx.DFP(), cx.ConjugateGradient(), cx.ScaledGradient(), cx.Newton()),
