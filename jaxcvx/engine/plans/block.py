@@ -87,7 +87,7 @@ class Survey(NamedTuple):
     priority: jax.Array
 
 
-@program(quick=False)
+@program()
 def survey(calls: Lanes, points: Point, columns: Columns) -> Survey:
     def one(call: Call, point: Point) -> Survey:
         problem = Regression.of(call.problem)
@@ -296,7 +296,7 @@ def _shared_factor(hessian: Stored, shares: jax.Array, running: jax.Array) -> ja
     return jnp.where(tree.all_finite(factor), factor, jnp.eye(len(mixed), dtype=low))
 
 
-@program(quick=False)
+@program()
 def propose(
     calls: Lanes,
     limits: Limits,

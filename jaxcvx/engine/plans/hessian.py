@@ -124,7 +124,7 @@ class Implicit(Hessian):
         return self.centre_gradient(image.astype(d.dtype)) / scales
 
 
-@program(quick=False)
+@program()
 def stored(sums: Moments, columns: Columns, index: jax.Array | None) -> Stored:
     second, first, total = sums
     low, high = second.dtype, total.dtype

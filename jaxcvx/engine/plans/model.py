@@ -14,12 +14,11 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.engine.plans.hessian import Hessian
 from jaxcvx.engine.plans.regression import pooled
-from jaxcvx.linear.krylov import arbitrary_vector, counted_conjugate_gradients
+from jaxcvx.linear.krylov import counted_conjugate_gradients
 
-CHECK_EVERY = 9
-"""Odd, so that an iterate that swings to and fro is seen to move."""
-POWER_STEPS = 8
-"""They give the step size to within a few tenths; a block of steps that swings shortens it."""
+CHECK_EVERY = 8
+LONG_STEP = 1.2
+"""In 1/curvature along the move. Up to 4/3 the iteration is stable at any momentum."""
 
 
 class Model(NamedTuple):
@@ -96,69 +95,57 @@ def _gap(model: Model, g: Function, x: jax.Array, gradient: jax.Array, loss: Any
 
 
 class _Search(NamedTuple):
+    """`change` is B·`move`, so that the gradient follows x with one product a step."""
+
     x: jax.Array
-    previous: jax.Array
+    move: jax.Array
+    gradient: jax.Array
+    change: jax.Array
     t: jax.Array
     curvature: jax.Array
-    value: jax.Array
-    gradient: jax.Array
     residual: jax.Array
-    gap: jax.Array
+    largest_residual: jax.Array
     steps: jax.Array
     running: jax.Array
 
 
 def accelerated(model: Model, g: Function, goal: Goal) -> Outcome:
-    """Restarted FISTA, with a step for each coordinate from the model's diagonal."""
+    """Restarted FISTA with backtracking, and a step for each coordinate from the model's diagonal."""
     metric = pooled(g, model.scales**2)
+    inverse = 1 / metric
 
-    def power_step(_: Any, carried: Any) -> Any:
-        image = model.times(carried[0]) / metric
-        size = jnp.sqrt(tree.dot(image, metric * image))
-        return tree.ratio(image, size), size
+    def iterate(_: Any, old: _Search) -> _Search:
+        beta, step = (old.t - 1) / old.t, inverse * (1 / old.curvature)
+        y, at_y = old.x + beta * old.move, old.gradient + beta * old.change
+        x = g.prox(y - step * at_y, step)
+        image = model.times(d := x - y)
+        squared = tree.dot(d, metric * d)
+        seen = tree.ratio(tree.dot(d, image), squared)
+        taken = old.running & (seen <= LONG_STEP * old.curvature)
+        t = jnp.where(tree.dot(metric * d, x - old.x) < 0, 1, old.t + 1)
+        residual = old.curvature * jnp.sqrt(squared)
+        largest = jnp.maximum(residual, old.largest_residual)
+        moved = x, x - old.x, at_y + image, beta * old.change + image, t
+        new = _Search(*moved, old.curvature, residual, largest, old.steps, old.running)
+        return tree.where(taken, new, old._replace(curvature=jnp.fmax(seen, old.curvature)))
 
-    start = arbitrary_vector(model.x) / jnp.sqrt(metric), tree.number(1, metric)
-    curvature = 0.9 * lax.fori_loop(0, POWER_STEPS, power_step, start)[1]
-    gap_goal = jnp.fmin(goal.gap, 0.3 * _gap(model, g, model.x, model.gradient, model.loss))
+    def block(carried: Any) -> Any:
+        old, gap_goal = carried
+        # The first block takes no step, and only measures the start.
+        count = jnp.where(any_lane(gap_goal < 0), 0, CHECK_EVERY).astype(jnp.int32)
+        new = lax.fori_loop(jnp.int32(0), count, iterate, old)
+        loss = model.loss + tree.dot(new.x - model.x, model.gradient + new.gradient) / 2
+        gap = _gap(model, g, new.x, new.gradient, loss)
+        reached = (gap <= gap_goal) | (new.residual <= goal.reduction * new.largest_residual)
+        steps = old.steps + jnp.where(old.running, count, 0)
+        running = old.running & ~(reached & (count > 0)) & (steps + CHECK_EVERY <= goal.steps)
+        gap_goal = jnp.where(count > 0, gap_goal, jnp.fmax(jnp.fmin(goal.gap, 0.3 * gap), 0))
+        return new._replace(steps=steps, running=running), gap_goal
 
-    def residual(x: jax.Array, gradient: jax.Array, step: jax.Array) -> jax.Array:
-        move = g.prox(x - step * gradient, step) - x
-        return jnp.sqrt(tree.dot(move, metric * move))
-
-    def block(old: _Search) -> _Search:
-        step = 1 / (old.curvature * metric)
-
-        def iterate(_: Any, carried: Any) -> Any:
-            x, previous, t = carried
-            y = x + (t - 1) / t * (x - previous)
-            new = g.prox(y - step * (model.gradient + model.times(y - model.x)), step)
-            return new, x, jnp.where(tree.dot(metric * (new - y), new - x) < 0, 1, t + 1)
-
-        x, previous, t = lax.fori_loop(0, CHECK_EVERY, iterate, (old.x, old.previous, old.t))
-        gradient = model.gradient + model.times(x - model.x)
-        change = tree.dot(x - model.x, model.gradient + gradient) / 2
-        value, gap = change + g.cost(x), _gap(model, g, x, gradient, model.loss + change)
-        left = residual(x, gradient, step)
-        # No more than the largest eigenvalue, and close to it where the step is too long.
-        turn = gradient - old.gradient
-        seen = tree.ratio(tree.dot(turn, turn / metric), tree.dot(turn, x - old.x))
-        swings = (left > 0.8 * old.residual) & (seen > 1.2 * old.curvature)
-        unstable = ~(left <= 2 * first) & ~(value <= old.value)
-        new = _Search(x, previous, t, old.curvature, value, gradient, left, gap, *old[-2:])
-        new = tree.where(unstable, old._replace(previous=old.x, t=jnp.ones_like(t)), new)
-        reached = ~unstable & ((gap <= gap_goal) | (left <= goal.reduction * first))
-        new = new._replace(
-            curvature=jnp.where(unstable | swings, 1.4 * old.curvature, old.curvature),
-            steps=old.steps + CHECK_EVERY,
-            running=~reached & (old.steps + 2 * CHECK_EVERY <= goal.steps),
-        )
-        return tree.where(old.running, new, old)
-
-    x, one, due = model.x, tree.number(1, metric), goal.steps >= CHECK_EVERY
-    first = residual(x, model.gradient, 1 / (curvature * metric))
-    known = g.cost(x), model.gradient, first, one * jnp.inf
-    search = _Search(x, x, one, curvature, *known, jnp.int32(0), due)
-    search = lax.while_loop(lambda s: any_lane(s.running), block, search)
+    still, one = jnp.zeros_like(model.x), tree.number(1, metric)
+    start = model.x, still, model.gradient, still, one, one, one * jnp.inf, 0 * one
+    search = _Search(*start, jnp.int32(0), goal.steps >= CHECK_EVERY)
+    search, _ = lax.while_loop(lambda c: any_lane(c[0].running), block, (search, -one))
     return Outcome(search.x, search.steps)
 
 

@@ -79,7 +79,7 @@ def _scaled(entries: jax.Array, columns: Columns, roots: jax.Array) -> jax.Array
     return ((centred * (1 / columns.sizes)[None]).astype(roots.dtype) * roots[:, None]).T
 
 
-@program(quick=False, static_argnames="dtype")
+@program(static_argnames="dtype")
 def _over_all(
     X: Operator, rows: Any, shares: Any, pieces: Any, columns: Columns, dtype: Any
 ) -> Moments:
@@ -94,7 +94,7 @@ def _over_all(
     return Moments(*lax.fori_loop(np.int32(0), pieces, add_piece, zero), jnp.sum(shares))
 
 
-@program(quick=False, static_argnames="dtype")
+@program(static_argnames="dtype")
 def _over_panels(
     X: Operator,
     rows: Any,
@@ -170,11 +170,11 @@ def of_folds(X: Operator, shares: np.ndarray, columns: Columns, dtype: Any) -> l
     return [_less(whole, part, top) for part, top in zip(parts, shares.max(axis=1), strict=True)]
 
 
-@program(quick=False)
+@program()
 def _total(parts: list[Moments]) -> Moments:
     return jax.tree.map(lambda *terms: sum(terms), *parts)
 
 
-@program(quick=False)
+@program()
 def _less(whole: Moments, part: Moments, factor: jax.Array) -> Moments:
     return jax.tree.map(lambda a, b: factor.astype(a.dtype) * (a - b), whole, part)

@@ -43,7 +43,7 @@ GROWTH, DRAFT_GROWTH = 1 / 3, 1.0
 TRACE: list[Any] | None = None
 
 
-@program(quick=False, static_argnames="count")
+@program(static_argnames="count")
 def _prepare(calls: Lanes, limits: Limits, count: int) -> tuple[Lanes, Columns]:
     """For each loss: its judge, its value and gradient at zero, and its rows' shares."""
 
