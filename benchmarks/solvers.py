@@ -89,7 +89,7 @@ def scikit_learn(path: Path) -> dict[str, Solver]:
             model = LogisticRegression(solver=solver, tol=tol, max_iter=1000, warm_start=True)
             model.set_params(l1_ratio=path.l1_share, fit_intercept=path.intercept, random_state=0)
             fits = (model.set_params(C=1 / (lam * len(y))).fit(X, y) for lam in path.lams)
-            return [np.append(m.coef_, m.intercept_[: path.intercept]) for m in fits]
+            return [np.append(m.coef_, m.intercept_ if path.intercept else []) for m in fits]
 
         return _by_fold(path, layout, fit)
 

@@ -24,6 +24,9 @@ from jaxcvx.core.solution import RUNNING, History, Solution, Status
 from jaxcvx.core.stopping import Measurement, Watch, choose_status
 from jaxcvx.core.tree import Scalar, Tree
 
+MOST_STEPS = 2**31 - 1024
+"""Steps are counted in 32 bits, and a block may look beyond the limit."""
+
 
 class Judge(Protocol):
     """Measures points. It is a pytree, made by `jaxcvx.duality` from the problem."""
@@ -52,7 +55,9 @@ class Limits(Module):
     @staticmethod
     def of(tol: Scalar, max_steps: int, stride: int = 0, testing: bool = True) -> Limits:
         length = max_steps if stride or not testing else None
-        return Limits(tol, max_steps, testing, stride, length, is_traced(max_steps))
+        if ragged := is_traced(max_steps):
+            max_steps = jnp.minimum(max_steps, MOST_STEPS).astype(jnp.int32)  # type: ignore[assignment]
+        return Limits(tol, max_steps, testing, stride, length, ragged)
 
     def block(self, method: Method) -> int:
         """The calls of `step` between two checks."""

@@ -74,7 +74,7 @@ class Call(Module):
         if max_steps is None:
             max_steps = self.method.default_max_steps
         if not arrays.is_traced(max_steps) or stride or not testing:
-            max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), 2**31 - 1024)
+            max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), loop.MOST_STEPS)
         return Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcvx.core import arrays, sharding
+from jaxcvx.core import arrays, programs, sharding
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.module import Module, map_modules, static
@@ -168,12 +168,12 @@ class Family(Module):
         return Lanes(self.first.with_own(own), tuple(not axes <= fixed for axes in self.axes))
 
 
-@jax.jit
+@programs.program()
 def _first_lane(grid: Grid, program: Closure) -> list[Any]:
     return program(grid.point(0))
 
 
-@functools.partial(jax.jit, static_argnames=("keep", "common"))
+@programs.program(static_argnames=("keep", "common"))
 def _evaluate(
     grid: Grid, program: Closure, index: jax.Array, keep: tuple[bool, ...], common: tuple[bool, ...]
 ) -> list[Any]:

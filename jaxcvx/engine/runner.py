@@ -39,17 +39,6 @@ MOST_FOOTPRINTS = 1024
 """How many programs' sizes are remembered."""
 
 
-def is_eager() -> bool:
-    """Whether a JAX operation runs now, rather than being staged into someone's `jit` or `scan`."""
-    return not isinstance(-_probe(), jax.core.Tracer)
-
-
-@functools.cache
-def _probe() -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return jnp.zeros((), jnp.int32)
-
-
 def default_memory() -> int:
     """A quarter of what the device has."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):

@@ -10,11 +10,12 @@ import jax
 from jaxcvx.core.arrays import as_choice, as_count, is_traced
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
+from jaxcvx.core.programs import is_eager
 from jaxcvx.core.sharding import released
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine import differentiation, plans
 from jaxcvx.engine.call import Call, warn_unless_converged
-from jaxcvx.engine.runner import is_eager, is_resident
+from jaxcvx.engine.runner import is_resident
 from jaxcvx.engine.stepwise import run_stepwise
 from jaxcvx.engine.storage.checkpoint import Checkpoint, as_checkpoint
 

@@ -11,6 +11,7 @@ import jax
 from jaxcvx.core import arrays
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import modules
+from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine import differentiation, plans, runner
 from jaxcvx.engine.call import Call, warn_unless_converged
@@ -67,11 +68,11 @@ def sweep(
     scorer = None if score is None else axes.trace(score, family.template.x0)
     budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
 
-    eager = runner.is_eager() and not arrays.is_traced((family, limits))
+    eager = is_eager() and not arrays.is_traced((family, limits))
     checkpoint, spread = as_checkpoint(checkpoint, eager), Spread.of(mesh, family.first)
     moving, (family, limits) = family, differentiation.detached((family, limits))
 
-    if runner.is_eager() and not arrays.is_traced((family, limits)):
+    if is_eager() and not arrays.is_traced((family, limits)):
         journal = checkpoint and Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
         with (
             Progress(progress, axes.size, "lanes") as bar,

@@ -40,7 +40,6 @@ SAMPLE = 40
 """Rows for each feature in a Hessian that is only near the lanes' own anyway."""
 GROWTH, DRAFT_GROWTH = 1 / 3, 1.0
 """How many new features a working set takes in at once, for each that is in use."""
-TRACE: list[Any] | None = None
 
 
 @program(static_argnames="count")
@@ -157,18 +156,7 @@ class Newton:
         unsure = self.set.crowded or (unsure and self.set.index is not None)
         reduction = LOOSE if unsure else TIGHT if self.exact else NEWTON
         arguments = self.hessian, self._reference, self.set.index, self.set.size, reduction
-        found = block.propose(calls, self.limits, points, curvatures, *arguments, accuracy / 2)
-        if TRACE is not None:
-            TRACE.append(
-                (
-                    self.set.size,
-                    int(changed),
-                    reduction,
-                    int(np.max(found.steps)),
-                    int(np.sum(points.running)),
-                )
-            )
-        return found
+        return block.propose(calls, self.limits, points, curvatures, *arguments, accuracy / 2)
 
     def _ranked(self, calls: Lanes, points: block.Point, first: bool, growth: float) -> bool:
         """Update the working set, and say whether it changed."""
@@ -204,12 +192,13 @@ class Newton:
             changed = self._ranked(calls, lanes.point, not rounds, GROWTH)
             settled = 0 if changed else settled + 1
             if np.asarray(lanes.idle)[running].max() >= 3 or settled > (4 if self.exact else 30):
-                self._leave_float32()
+                self._be_exact()
             unsure = not rounds and self.whole is None
             trials = self._step(calls, lanes.point, lanes.curvature, changed, unsure, self.tol)
             rounds += 1
 
-    def _leave_float32(self) -> None:
+    def _be_exact(self) -> None:
+        """After slow rounds: a Hessian from all rows, in the precision of the data."""
         if self._sample and not self.exact:
             self._sample, self.hessian = 0, None
         if self.precision != self.dtype:

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.method import Method
+from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.rates import clock
 from jaxcvx.engine.rates.comparison import Comparison, Course
 from jaxcvx.engine.rates.rate import fit
 from jaxcvx.engine.rates.theorems import Promise, Run, promise_of
-from jaxcvx.engine.runner import is_eager
 from jaxcvx.engine.solve import solve
 
 RESOLUTION = 100
