@@ -37,6 +37,8 @@ NEAR = 4
 """Features are ranked by how far they would move if the gradient were this many times larger."""
 LONGEST_ROUND = 1500
 """Steps. Float32 may never reach a round's goal, and only the next certificate can tell."""
+LONGEST_GUESS = 200
+"""The same on a model that is only near the loss."""
 PATIENCE = 6
 """The rounds without progress after which a lane has stalled."""
 
@@ -255,7 +257,8 @@ def _model(
     reference: Any,
     index: jax.Array | None,
     size: Any,
-) -> model.Model:
+    direct: bool,
+) -> model.Model | model.Restriction:
     def chosen(u: jax.Array) -> jax.Array:
         return u if index is None else u[index]
 
@@ -274,6 +277,10 @@ def _model(
         weight *= ratio.astype(x.dtype)
     scales = jnp.broadcast_to(along_rows(hessian.scales, x) * jnp.sqrt(weight), x.shape)
     plain = model.Model(x, point.loss, pull(point.gradient), hessian, scales)
+    if direct:
+        rows: Any = hessian
+        lift = rows.forth(rows.centre(x)).astype(x.dtype)
+        return model.Restriction(*plain[:5], problem.loss, problem.factor, lift)
     if curvature is None:
         return plain
     moves = jax.vmap(lambda s: hessian.centre(chosen(s)))(curvature.moves)
@@ -296,7 +303,7 @@ def _shared_factor(hessian: Stored, shares: jax.Array, running: jax.Array) -> ja
     return jnp.where(tree.all_finite(factor), factor, jnp.eye(len(mixed), dtype=low))
 
 
-@program()
+@program(static_argnames="direct")
 def propose(
     calls: Lanes,
     limits: Limits,
@@ -308,13 +315,17 @@ def propose(
     size: Any,
     reduction: Any,
     accuracy: Any,
+    direct: bool,
 ) -> model.Outcome:
-    """Minimise each lane's model over the rows at `index`, outside which its point is zero."""
+    """Minimise each lane's model over the rows at `index`, outside which its point is zero.
+
+    If `direct`, the model is the loss itself.
+    """
     count, own = len(points.running), [Lanes.stacked(points), Lanes.stacked(curvatures)]
 
     def prepare(call: Call, point: Point, curvature: Curvature | None) -> Any:
         problem = Regression.of(call.problem)
-        lane_model = _model(problem, point, curvature, hessian, reference, index, size)
+        lane_model = _model(problem, point, curvature, hessian, reference, index, size, direct)
         return lane_model, problem.penalty_on(index)
 
     def ridge_share(pair: Any) -> jax.Array:
@@ -322,12 +333,13 @@ def propose(
         return ridge / (ridge + pair[0].scales ** 2)
 
     models, factor = over_lanes(prepare, count, calls, *own), None
-    if (smooth := models.tree[1].quadratic) and isinstance(hessian, Stored):
+    if (smooth := models.tree[1].quadratic and not direct) and isinstance(hessian, Stored):
         shares = over_lanes(ridge_share, count, models).full(count)
         factor = _shared_factor(hessian, shares, points.running)
 
     def one(pair: Any, point: Point) -> model.Outcome:
-        left = jnp.minimum(jnp.asarray(limits.max_steps, jnp.int32) - point.steps, LONGEST_ROUND)
+        longest = LONGEST_ROUND if curvatures is None else LONGEST_GUESS
+        left = jnp.minimum(jnp.asarray(limits.max_steps, jnp.int32) - point.steps, longest)
         gap = tree.number(accuracy, point.x) * abs(point.value)
         goal = model.Goal(gap, tree.number(reduction, point.x), jnp.where(point.running, left, 0))
         found = (

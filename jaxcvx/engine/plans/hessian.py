@@ -18,7 +18,7 @@ from jaxcvx.core import arrays, tree
 from jaxcvx.core.module import Module
 from jaxcvx.core.programs import program
 from jaxcvx.engine.plans.moments import Columns, Moments
-from jaxcvx.linear import Operator
+from jaxcvx.linear import Dense, Operator
 from jaxcvx.linear.dense import FewLanes
 from jaxcvx.linear.operator import along_rows
 
@@ -110,18 +110,22 @@ class Implicit(Hessian):
     X: Operator
     weights: jax.Array
 
-    def correlate(self, d: jax.Array) -> jax.Array:
-        low, scales = self.weights.dtype, along_rows(self.scales, d)
-        move = self.uncentre(d / scales)
-        if self.means is None:
-            z = self.X.matvec(move.astype(low))
-        else:
-            z = self.X.matvec(move[:-1].astype(low)) + move[-1:].astype(low)
-        z *= along_rows(self.weights, z)
-        image = self.X.rmatvec(z)
+    def forth(self, d: jax.Array) -> jax.Array:
+        """What a move in the model's variables does to the predictions."""
+        move = self.uncentre(d).astype(self.weights.dtype)
+        return self.X.matvec(move) if self.means is None else self.X.matvec(move[:-1]) + move[-1:]
+
+    def back(self, z: jax.Array) -> jax.Array:
+        """The transpose of `forth`."""
+        image = self.X.rmatvec(z := z.astype(self.weights.dtype))
         if self.means is not None:
             image = jnp.concatenate([image, jnp.sum(z, axis=0, keepdims=True)])
-        return self.centre_gradient(image.astype(d.dtype)) / scales
+        return self.centre_gradient(image.astype(self.scales.dtype))
+
+    def correlate(self, d: jax.Array) -> jax.Array:
+        scales = along_rows(self.scales, d)
+        z = self.forth(d / scales)
+        return self.back(along_rows(self.weights, z) * z) / scales
 
 
 @program()
@@ -147,10 +151,12 @@ def stored(sums: Moments, columns: Columns, index: jax.Array | None) -> Stored:
 
 
 @program(static_argnames="dtype")
-def implicit(
-    X: Operator, low: Operator, weights: jax.Array, columns: Columns, dtype: Any
-) -> Implicit:
-    """`low` is X in `dtype`."""
+def implicit(X: Operator, weights: jax.Array, columns: Columns, index: Any, dtype: Any) -> Implicit:
+    """Over all features, or for a dense X over those of `index`."""
+    columns = columns.at(index)
+    if index is not None:
+        X = Dense(X.block(jnp.arange(len(weights), dtype=jnp.int32), index[: len(columns.sizes)]))
+    low = arrays.cast(FewLanes(X.matrix) if isinstance(X, Dense) else X, dtype)
     total, squares = jnp.sum(weights), X.squared().rmatvec(weights)
     means = None if columns.means is None else X.rmatvec(weights) / total
     diagonal = squares if means is None else squares - total * means**2

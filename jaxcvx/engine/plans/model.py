@@ -1,4 +1,4 @@
-"""One lane's quadratic model of the loss on the working set, and its minimisation with the penalty."""
+"""One lane's model of the loss on the working set, and its minimisation with the penalty."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from jax.scipy.linalg import cho_solve
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.engine.plans.hessian import Hessian
+from jaxcvx.engine.plans.hessian import Hessian, Implicit
 from jaxcvx.engine.plans.regression import pooled
+from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.krylov import counted_conjugate_gradients
 
 CHECK_EVERY = 8
@@ -37,6 +38,22 @@ class Model(NamedTuple):
     def times(self, d: jax.Array) -> jax.Array:
         image = self.scales * self.hessian.correlate(self.scales * d)
         return image if self.vectors is None else image + self._corrections(d)
+
+    # What `accelerated` asks. A lift is the affine function of x from which its gradient follows.
+
+    first_curvature = 1.0  # type: ignore[misc]
+    easing = 1.0  # type: ignore[misc]
+
+    @property
+    def lift(self) -> jax.Array:
+        return self.gradient
+
+    def gradient_at(self, lift: jax.Array) -> jax.Array:
+        return lift
+
+    def bend(self, d: jax.Array, lift: jax.Array, image: jax.Array) -> jax.Array:
+        """⟨d, the change of the gradient⟩ for a move d, which changes `lift` by `image`."""
+        return tree.dot(d, image)
 
     def _corrections(self, d: jax.Array) -> jax.Array:
         vectors: Any = self.vectors
@@ -70,6 +87,42 @@ class Model(NamedTuple):
         return empty._replace(vectors=vectors)
 
 
+class Restriction(NamedTuple):
+    """The loss itself on the working set, where no one Hessian is near those of all lanes.
+
+    Its lift is the predictions. The products only add changes to the exact gradient at `x`.
+    """
+
+    x: jax.Array
+    loss: jax.Array
+    gradient: jax.Array
+    hessian: Implicit
+    scales: jax.Array
+    rows: Loss
+    factor: Any
+    lift: jax.Array
+
+    first_curvature = 0.01  # type: ignore[misc]
+    easing = 0.8  # type: ignore[misc]
+
+    def times(self, d: jax.Array) -> jax.Array:
+        return self.hessian.forth(d).astype(d.dtype)
+
+    def _turn(self, start: jax.Array, end: jax.Array) -> jax.Array:
+        return self.factor * self.rows.weigh(self.rows.row_slope(end) - self.rows.row_slope(start))
+
+    def gradient_at(self, lift: jax.Array) -> jax.Array:
+        return self.gradient + self.hessian.back(self._turn(self.lift, lift))
+
+    def bend(self, d: jax.Array, lift: jax.Array, image: jax.Array) -> jax.Array:
+        # The rise above the tangent makes a step safe; the secant sees what rounding hides of it.
+        rows, secant = self.rows, tree.dot(image, self._turn(lift, lift + image))
+        before = rows.row_value(lift)
+        rise = rows.mean(rows.row_value(lift + image) - before) - rows.mean(rows.row_slope(lift) * image)
+        rise -= 16 * tree.eps(rise) * rows.mean(abs(before))
+        return jnp.maximum(secant, 2 * LONG_STEP * self.factor * rise)
+
+
 class Goal(NamedTuple):
     """Stop at this gap, or once the residual has fallen by `reduction`, or after `steps`."""
 
@@ -83,7 +136,7 @@ class Outcome(NamedTuple):
     steps: jax.Array
 
 
-def _gap(model: Model, g: Function, x: jax.Array, gradient: jax.Array, loss: Any) -> jax.Array:
+def _gap(model: Any, g: Function, x: jax.Array, gradient: jax.Array, loss: Any) -> jax.Array:
     """The Fenchel gap if the loss were least squares. It only tells when a certificate is worth it."""
     if not g.supports("conjugate"):
         return tree.number(jnp.inf, x)
@@ -95,56 +148,59 @@ def _gap(model: Model, g: Function, x: jax.Array, gradient: jax.Array, loss: Any
 
 
 class _Search(NamedTuple):
-    """`change` is B·`move`, so that the gradient follows x with one product a step."""
+    """`change` is what `move` did to the lift, which so follows x with one product a step."""
 
     x: jax.Array
     move: jax.Array
-    gradient: jax.Array
+    lift: jax.Array
     change: jax.Array
     t: jax.Array
     curvature: jax.Array
     residual: jax.Array
-    largest_residual: jax.Array
+    first_residual: jax.Array
     steps: jax.Array
     running: jax.Array
 
 
-def accelerated(model: Model, g: Function, goal: Goal) -> Outcome:
+def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
     """Restarted FISTA with backtracking, and a step for each coordinate from the model's diagonal."""
     metric = pooled(g, model.scales**2)
     inverse = 1 / metric
 
     def iterate(_: Any, old: _Search) -> _Search:
         beta, step = (old.t - 1) / old.t, inverse * (1 / old.curvature)
-        y, at_y = old.x + beta * old.move, old.gradient + beta * old.change
-        x = g.prox(y - step * at_y, step)
+        y, at_y = old.x + beta * old.move, old.lift + beta * old.change
+        x = g.prox(y - step * model.gradient_at(at_y), step)
         image = model.times(d := x - y)
         squared = tree.dot(d, metric * d)
-        seen = tree.ratio(tree.dot(d, image), squared)
+        seen = tree.ratio(model.bend(d, at_y, image), squared)
         taken = old.running & (seen <= LONG_STEP * old.curvature)
         t = jnp.where(tree.dot(metric * d, x - old.x) < 0, 1, old.t + 1)
         residual = old.curvature * jnp.sqrt(squared)
-        largest = jnp.maximum(residual, old.largest_residual)
+        first = jnp.where(old.first_residual > 0, old.first_residual, residual)
         moved = x, x - old.x, at_y + image, beta * old.change + image, t
-        new = _Search(*moved, old.curvature, residual, largest, old.steps, old.running)
-        return tree.where(taken, new, old._replace(curvature=jnp.fmax(seen, old.curvature)))
+        new = _Search(*moved, old.curvature, residual, first, old.steps, old.running)
+        raised = jnp.where(old.running, jnp.fmin(seen, 100 * old.curvature), old.curvature)
+        return tree.where(taken, new, old._replace(curvature=raised))
 
     def block(carried: Any) -> Any:
         old, gap_goal = carried
         # The first block takes no step, and only measures the start.
         count = jnp.where(any_lane(gap_goal < 0), 0, CHECK_EVERY).astype(jnp.int32)
         new = lax.fori_loop(jnp.int32(0), count, iterate, old)
-        loss = model.loss + tree.dot(new.x - model.x, model.gradient + new.gradient) / 2
-        gap = _gap(model, g, new.x, new.gradient, loss)
-        reached = (gap <= gap_goal) | (new.residual <= goal.reduction * new.largest_residual)
+        gradient = model.gradient_at(new.lift)
+        loss = model.loss + tree.dot(new.x - model.x, model.gradient + gradient) / 2
+        gap = _gap(model, g, new.x, gradient, loss)
+        reached = (gap <= gap_goal) | (new.residual <= goal.reduction * new.first_residual)
         steps = old.steps + jnp.where(old.running, count, 0)
         running = old.running & ~(reached & (count > 0)) & (steps + CHECK_EVERY <= goal.steps)
         gap_goal = jnp.where(count > 0, gap_goal, jnp.fmax(jnp.fmin(goal.gap, 0.3 * gap), 0))
-        return new._replace(steps=steps, running=running), gap_goal
+        eased = jnp.maximum(model.easing * new.curvature, 1e-10)
+        return new._replace(steps=steps, running=running, curvature=eased), gap_goal
 
     still, one = jnp.zeros_like(model.x), tree.number(1, metric)
-    start = model.x, still, model.gradient, still, one, one, one * jnp.inf, 0 * one
-    search = _Search(*start, jnp.int32(0), goal.steps >= CHECK_EVERY)
+    start = model.x, still, model.lift, jnp.zeros_like(model.lift), one, one * model.first_curvature
+    search = _Search(*start, one * jnp.inf, 0 * one, jnp.int32(0), goal.steps >= CHECK_EVERY)
     search, _ = lax.while_loop(lambda c: any_lane(c[0].running), block, (search, -one))
     return Outcome(search.x, search.steps)
 

@@ -38,6 +38,9 @@ ROW_COST = 200
 """And so many go to the formulas of one row."""
 SAMPLE = 40
 """Rows for each feature in a Hessian that is only near the lanes' own anyway."""
+MOST_ROUNDS, SETBACK = 50, 6
+"""After so many rounds of one block its Hessian is given up, and after half as many where steps on
+the loss itself are cheap. There, a round with a step that went uphill counts for several."""
 GROWTH, DRAFT_GROWTH = 1 / 3, 1.0
 """How many new features a working set takes in at once, for each that is in use."""
 
@@ -86,11 +89,11 @@ class Newton:
         self.largest = max(most, 2 * PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
         self.set = WorkingSet(features, problem.loss.intercept, largest)
-        self.hessian = self.whole = self._low = self._squares = None
+        self.hessian = self.whole = self._squares = None
         self._reference = self._pilot = None
         if not exact:
             self._pilot = block.Pilot(*(np.zeros(k, np.float32) for k in (rows, problem.size)))
-        self._debt, self._sample = 0.0, SAMPLE
+        self._debt, self._sample, self._direct = 0.0, SAMPLE, False
 
     def prepare(self, calls: Lanes, count: int) -> None:
         """Take in the losses of `count` calls, which `focus` then refers to by their places."""
@@ -127,10 +130,10 @@ class Newton:
             return
         weights = np.asarray(self.shares if self._pilot is None else self._pilot.rows, self.dtype)
         self._reference = None if self._pilot is None else self._pilot.diagonal
-        if index is None and size > self.largest:
-            if self._low is None:
-                self._low = arrays.cast(X, self.precision)
-            self.hessian = hessian.implicit(X, self._low, weights, columns, self.precision)
+        if self._direct or (index is None and size > self.largest):
+            weights = np.full_like(weights, 1 / len(weights)) if self._direct else weights
+            self.hessian = hessian.implicit(X, weights, columns, index, self.precision)
+            self._debt = np.inf if self._direct else 0
             return
         if self._pilot is not None and self._sample and len(weights) > 1.5 * self._sample * size:
             influence = _influence(self._squares, self._pilot, self.set.inside)
@@ -154,9 +157,11 @@ class Newton:
         if changed or self.hessian is None or (not self.exact and self._debt <= 0):
             self._renew()
         unsure = self.set.crowded or (unsure and self.set.index is not None)
-        reduction = LOOSE if unsure else TIGHT if self.exact else NEWTON
-        arguments = self.hessian, self._reference, self.set.index, self.set.size, reduction
-        return block.propose(calls, self.limits, points, curvatures, *arguments, accuracy / 2)
+        index, direct = self.set.index, self._direct
+        reduction = LOOSE if unsure else TIGHT if self.exact or direct else NEWTON
+        size = self.set.sizes[-1] if direct else self.set.size
+        model = None if direct else curvatures, self.hessian, self._reference, index, size
+        return block.propose(calls, self.limits, points, *model, reduction, accuracy / 2, direct)
 
     def _ranked(self, calls: Lanes, points: block.Point, first: bool, growth: float) -> bool:
         """Update the working set, and say whether it changed."""
@@ -181,7 +186,7 @@ class Newton:
     def solve(self, calls: Lanes, lanes: block.Lane) -> tuple[block.Lane, Solution]:
         """Rounds, until every lane of the block has its status."""
         trials = Outcome(lanes.point.x, np.zeros(len(lanes.status), np.int32))
-        known, rounds, settled = np.asarray(lanes.rounds).any(), 0, 0
+        known, rounds, settled, setbacks = np.asarray(lanes.rounds).any(), 0, 0, 0
         while True:
             if rounds or not known:
                 arguments = self.limits, lanes, trials, self._squares, self._pilot
@@ -189,13 +194,24 @@ class Newton:
             running = np.asarray(lanes.status) == RUNNING
             if not running.any():
                 return lanes, solutions
+            if lanes.curvature is not None and not self._direct:
+                setbacks += np.asarray(lanes.curvature.caution)[running].max() > 1
+                few_rows = self.X.shape[0] < 16 * self.set.size
+                if rounds + SETBACK * setbacks * few_rows > MOST_ROUNDS / (1 + few_rows):
+                    self._go_direct()
             changed = self._ranked(calls, lanes.point, not rounds, GROWTH)
             settled = 0 if changed else settled + 1
-            if np.asarray(lanes.idle)[running].max() >= 3 or settled > (4 if self.exact else 30):
+            if np.asarray(lanes.idle)[running].max() >= 3 or settled > (4 if self.exact else 20):
                 self._be_exact()
             unsure = not rounds and self.whole is None
             trials = self._step(calls, lanes.point, lanes.curvature, changed, unsure, self.tol)
             rounds += 1
+
+    def _go_direct(self) -> None:
+        """For the rest of the sweep, as weaker penalties are only harder on a shared Hessian."""
+        self._direct, self.hessian = True, None
+        if not isinstance(self.X, Dense):
+            self.set = WorkingSet(self.X.shape[1], self.columns.means is not None, 0)
 
     def _be_exact(self) -> None:
         """After slow rounds: a Hessian from all rows, in the precision of the data."""
@@ -203,4 +219,4 @@ class Newton:
             self._sample, self.hessian = 0, None
         if self.precision != self.dtype:
             self.precision = self.dtype
-            self.hessian = self.whole = self._low = None
+            self.hessian = self.whole = None
