@@ -16,7 +16,9 @@ def main(source: str, target: str) -> None:
     figure = Figure(figsize=(9, 1 + 0.33 * len(rows)), layout="constrained")
     axes = figure.subplots()
     colours = ["tab:blue" if row.ratio >= 1 else "tab:orange" for row in rows]
-    axes.barh([row.workload for row in rows], [row.ratio - 1 for row in rows], left=1, color=colours)
+    axes.barh(
+        [row.workload for row in rows], [row.ratio - 1 for row in rows], left=1, color=colours
+    )
     for place, row in enumerate(rows):
         label = f" {row.ratio:.2g}× {row.peer}"
         axes.text(max(row.ratio, 1), place, label, va="center", fontsize=9)

@@ -63,9 +63,18 @@ def time_to_accuracy(
     objectives: Callable[[Any], np.ndarray],
     best: np.ndarray,
     tolerances: Iterable[float] = TOLERANCES,
+    enough: float = math.inf,
 ) -> Timing:
-    """The time of `solver(tol)` at the loosest tolerance that reaches `ACCURACY` in every lane."""
+    """The time of `solver(tol)` at the loosest tolerance that reaches `ACCURACY` in every lane.
+
+    A solver that is still short of it after `enough` seconds gets that run's time, and no `tol`.
+    """
     for tol in tolerances:
-        if np.all(objectives(solver(tol)) - best <= ACCURACY * abs(best)):
-            return Timing(best_of(lambda tol=tol: solver(tol)), tol)
+        seconds, points = timed(lambda tol=tol: solver(tol))
+        reached = np.all(objectives(points) - best <= ACCURACY * abs(best))
+        # The run may have compiled something, which a repeat leaves out.
+        if (reached or seconds > enough) and seconds < 3 * LONG:
+            seconds = best_of(lambda tol=tol: solver(tol), 3 if reached else 1)
+        if reached or seconds > enough:
+            return Timing(seconds, tol if reached else math.nan)
     return Timing(math.inf, math.nan)

@@ -40,13 +40,14 @@ def sweep(path: Path, tol: float | None, method: Any = None) -> cx.Solution:
     return cx.sweep(build, {**folds, "lam": path.lams}, tol=tol)
 
 
-def ours(path: Path, method: Any = None) -> Solver:
-    def solve(tol: float | None) -> np.ndarray:
-        x = jax.device_get(sweep(path, tol, method).x)
-        x = np.concatenate([x[0], x[1][..., None]], axis=-1) if path.intercept else x
-        return x if path.folds else x[None]
+def points(path: Path, solutions: cx.Solution) -> np.ndarray:
+    x = jax.device_get(solutions.x)
+    x = np.concatenate([x[0], x[1][..., None]], axis=-1) if path.intercept else x
+    return x if path.folds else x[None]
 
-    return solve
+
+def ours(path: Path, method: Any = None) -> Solver:
+    return lambda tol: points(path, sweep(path, tol, method))
 
 
 def _by_fold(path: Path, layout: str, fit: Callable[..., Any]) -> Solver:
@@ -96,7 +97,7 @@ def scikit_learn(path: Path) -> dict[str, Solver]:
     if path.group_size or (path.logistic and path.intercept and path.l1_share):
         return {}
     if not path.logistic:
-        forms = (False, True) if path.X.shape[0] > path.X.shape[1] else (False,)
+        forms = (True, False) if path.X.shape[0] > path.X.shape[1] else (False,)
         return {"scikit-learn" + " (Gram)" * gram: descent(gram) for gram in forms}
     if path.l1_share:
         return {"scikit-learn (liblinear)": logistic("liblinear", "C")}
@@ -153,7 +154,16 @@ def skglm(path: Path) -> dict[str, Solver]:
 
 
 def specialists(path: Path) -> dict[str, Solver]:
-    return scikit_learn(path) | celer(path) | skglm(path)
+    """The likely winner comes first, so that the others can be cut short."""
+    wide = path.X.shape[0] < path.X.shape[1]
+    order = (
+        (skglm, celer, scikit_learn)
+        if path.logistic and path.l1_share
+        else (celer, skglm, scikit_learn)
+        if wide
+        else (scikit_learn, celer, skglm)
+    )
+    return {name: solver for peer in order for name, solver in peer(path).items()}
 
 
 def jaxopt(path: Path) -> dict[str, Solver]:

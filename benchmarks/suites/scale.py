@@ -6,16 +6,12 @@ the system cannot drop as it can the pages of a mapped file.
 
 from __future__ import annotations
 
-import ctypes
-import json
 import os
-import re
 import shutil
 import subprocess
 import sys
 import tempfile
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,38 +19,12 @@ import numpy as np
 import scipy.special
 
 import jaxcvx as cx
-from benchmarks.harness import Row, timed
+from benchmarks.harness import Row
+from benchmarks.memory import MB, apart, watch
 
-MB = 10**6
 BUDGET = 256 * MB
 FILE_SHAPE, RIDGE = (2**20, 512), 1e-3
 SHARED_SHAPE, LANE_COUNTS = (2000, 500), (256, 1024)
-
-
-def _anonymous() -> int:
-    return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
-def _watch(call: Callable[[], Any]) -> tuple[dict[str, float], Any]:
-    """The seconds of a call, the peak in MB, and how far that is above the level before it."""
-    ctypes.CDLL(None).malloc_trim(0)  # or the call could use what an earlier one has freed
-    levels, over = [_anonymous()], threading.Event()
-
-    def sample() -> None:
-        while not over.wait(0.002):
-            levels.append(_anonymous())
-
-    threading.Thread(target=sample, daemon=True).start()
-    seconds, result = timed(call)
-    over.set()
-    peak = max(levels) / MB
-    return {"seconds": seconds, "peak": peak, "rise": peak - levels[0] / MB}, result
-
-
-def _apart(workload: Callable[..., Any], *arguments: Any) -> Any:
-    command = [sys.executable, "-m", __name__, workload.__name__, json.dumps(arguments)]
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
-    return json.loads(subprocess.check_output(command, env=env))
 
 
 def _small_lanes(named: bool) -> dict[str, float]:
@@ -66,16 +36,16 @@ def _small_lanes(named: bool) -> dict[str, float]:
     def build(lam, rows):
         return cx.LeastSquares(X, y, weights=rows) + cx.L1(lam), cx.Nesterov() if named else None
 
-    first, _ = _watch(lambda: cx.sweep(build, grid, memory=BUDGET))
-    found, sols = _watch(lambda: cx.sweep(build, grid, memory=BUDGET))
+    first, _ = watch(lambda: cx.sweep(build, grid, memory=BUDGET))
+    found, sols = watch(lambda: cx.sweep(build, grid, memory=BUDGET))
     assert sols.certified.all()
-    unlimited = [_watch(lambda: cx.sweep(build, grid, memory=2**40))[0] for _ in range(2 * named)]
+    unlimited = [watch(lambda: cx.sweep(build, grid, memory=2**40))[0] for _ in range(2 * named)]
     return found | {"first": first["rise"], "free": named and unlimited[1]["rise"]}
 
 
 def lanes() -> Iterator[Row]:
     for named in (True, False):
-        found = _apart(_small_lanes, named)
+        found = apart(_small_lanes, named)
         note = (
             f"{found['seconds']:.1f} s; {found['first']:.0f} MB at the first call, which compiles"
         )
@@ -96,11 +66,11 @@ def _shared_data() -> list[float]:
             max_steps=2,
         )
 
-    return [[_watch(lambda n=n: sweep(n))[0]["rise"] for _ in range(2)][1] for n in LANE_COUNTS]
+    return [[watch(lambda n=n: sweep(n))[0]["rise"] for _ in range(2)][1] for n in LANE_COUNTS]
 
 
 def growth() -> Iterator[Row]:
-    rises, (rows, features) = _apart(_shared_data), SHARED_SHAPE
+    rises, (rows, features) = apart(_shared_data), SHARED_SHAPE
     each = np.diff(rises).item() / np.diff(LANE_COUNTS).item()
     vectors = each * MB / (8 * (rows + features))
     note = f"{vectors:.1f} × (rows + features) numbers; " + ", ".join(
@@ -115,7 +85,7 @@ def _from_a_file(folder: str) -> dict[str, Any]:
         X, y = np.load(f"{folder}/X.npy", mmap_mode="r"), np.load(f"{folder}/y.npy")
         return cx.solve(cx.Logistic(X, y) + cx.SquaredL2(RIDGE))
 
-    found, sol = _watch(solve)
+    found, sol = watch(solve)
     assert sol.certified
     return found | {"x": sol.x.tolist(), "gap": float(sol.gap / sol.value), "steps": int(sol.steps)}
 
@@ -132,7 +102,7 @@ def mapped() -> Iterator[Row]:
             X[part] = rng.random((2**12, features)) - 0.5
             y[part] = np.sign(X[part] @ truth + rng.logistic(size=2**12))
         np.save(f"{folder}/y.npy", y)
-        found = _apart(_from_a_file, folder)
+        found = apart(_from_a_file, folder)
         x = np.array(found["x"])
         margins = y * (X @ x)
         gradient = RIDGE * x - (y * scipy.special.expit(-margins)) @ X / rows
@@ -162,7 +132,3 @@ def run() -> Iterator[Row]:
     if sys.platform == "linux":
         for part in (lanes, growth, mapped):
             yield from part()
-
-
-if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

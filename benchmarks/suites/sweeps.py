@@ -52,7 +52,9 @@ def _beside_specialists(path: Path, target: float | None = None) -> Row:
     solver, optima = solvers.ours(path), _optima(path)
     ours = time_to_accuracy(solver, path.objectives, optima)
     row = _row(path, ours, *_fastest(path, solvers.specialists(path), optima, np.inf), target)
-    return replace(row, note=f"{row.note}; {best_of(lambda: solver(None)):.3g} s at the default tol")
+    return replace(
+        row, note=f"{row.note}; {best_of(lambda: solver(None)):.3g} s at the default tol"
+    )
 
 
 def specialists() -> Iterator[Row]:
@@ -118,7 +120,9 @@ def scaling() -> Iterator[Row]:
         units = 10 ** np.random.default_rng(0).uniform(-3, 3, path.X.shape[1])
         scaled = replace(path, X=path.X @ scipy.sparse.diags_array(units))
         scaled = scaled.with_grid(len(path.lams), 0.01) if path.l1_share else scaled
-        assert solvers.sweep(scaled, None).certified.all() & solvers.sweep(path, None).certified.all()
+        assert (
+            solvers.sweep(scaled, None).certified.all() & solvers.sweep(path, None).certified.all()
+        )
         after, before = (best_of(lambda p=p: solvers.sweep(p, None)) for p in (scaled, path))
         name = f"{path.name}, columns scaled by 1e-3 to 1e3"
         yield Row(name, after, "three times the unscaled", 3 * before, 1.0, note="all certified")

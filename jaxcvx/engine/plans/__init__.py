@@ -56,7 +56,10 @@ def solve(call: Call, limits: Limits) -> Solution | None:
     newton.focus(0)
     x = schedule.packed(problem, jax.tree.map(lambda u: np.asarray(u)[None], call.x0))
     start = block.blank(x, np.zeros(1, np.int32), np.ones(1, bool), not newton.exact)
-    return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[0], newton.solve(calls, start)[1]))
+    solutions = newton.solve(calls, start)[1]
+    if newton.stuck(solutions)[0]:
+        return None
+    return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[0], solutions))
 
 
 def describe(call: Call, family: Family | None = None, memory: int = 0) -> str | None:

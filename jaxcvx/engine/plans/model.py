@@ -118,7 +118,9 @@ class Restriction(NamedTuple):
         # The rise above the tangent makes a step safe; the secant sees what rounding hides of it.
         rows, secant = self.rows, tree.dot(image, self._turn(lift, lift + image))
         before = rows.row_value(lift)
-        rise = rows.mean(rows.row_value(lift + image) - before) - rows.mean(rows.row_slope(lift) * image)
+        rise = rows.mean(rows.row_value(lift + image) - before) - rows.mean(
+            rows.row_slope(lift) * image
+        )
         rise -= 16 * tree.eps(rise) * rows.mean(abs(before))
         return jnp.maximum(secant, 2 * LONG_STEP * self.factor * rise)
 

@@ -17,7 +17,7 @@ from jaxcvx.core import arrays, tree
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.programs import program
-from jaxcvx.core.solution import RUNNING, Solution
+from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.duality.certificate import Certifier
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import block, hessian
@@ -206,6 +206,16 @@ class Newton:
             unsure = not rounds and self.whole is None
             trials = self._step(calls, lanes.point, lanes.curvature, changed, unsure, self.tol)
             rounds += 1
+
+    def stuck(self, solutions: Solution) -> np.ndarray:
+        """The lanes that stalled far above rounding. The one loop gets another try at those."""
+        gap, value, residual, status = jax.device_get(
+            (solutions.gap, solutions.value, solutions.residual, solutions.status)
+        )
+        far = np.finfo(self.dtype).eps ** 0.4
+        return (status == Status.STALLED) & np.where(
+            gap < np.inf, gap > far * abs(value), residual > far
+        )
 
     def _go_direct(self) -> None:
         """For the rest of the sweep, as weaker penalties are only harder on a shared Hessian."""

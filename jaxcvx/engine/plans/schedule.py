@@ -171,7 +171,7 @@ class Schedule:
                 x = np.stack([latest.get(chain, self.start) for chain in self.chain[index]])
                 first = block.blank(x, np.zeros_like(index), alive, not newton.exact)
             ended, solutions = newton.solve(calls, first)
-            self.results.store(index, solutions, alive)
+            self.results.store(index, solutions, alive & ~newton.stuck(solutions))
             sound = np.flatnonzero(alive & (np.asarray(ended.status) != Status.NON_FINITE))
             slots = {losses[slot]: slot for slot in sound}
             x = np.asarray(ended.point.x)

@@ -104,6 +104,15 @@ def test_a_sparse_group_huber_path_with_an_intercept():
     assert abs(sols.x[0][0]).max() < 1e-4 < abs(sols.x[0][1]).max()
 
 
+def test_a_separable_squared_hinge_path_that_no_shared_hessian_fits():
+    (X, y), w = regression(100, 200), cp.Variable(200)
+    loss = cx.SquaredHinge(X, y > 0)
+    lams = cx.geometric_grid(cx.lambda_max(loss, cx.L1()), 4, 1e-3)
+    fit = cp.sum_squares(cp.pos(1 - cp.multiply(np.sign(y), X @ w))) / 100
+    sols = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": lams})
+    brackets(sols, by_cvxpy(lambda lam: fit + lam * cp.norm1(w), lams), tol=3e-6)
+
+
 def test_a_swept_factor_on_a_bounded_poisson_loss_and_bad_lanes_beside_it():
     X, w = normal(0, 50, 6), cp.Variable(6)
     y = np.random.default_rng(1).poisson(np.exp(2 * X[:, 0]))
@@ -122,10 +131,14 @@ def test_a_swept_factor_on_a_bounded_poisson_loss_and_bad_lanes_beside_it():
 def test_softmax_in_float32():
     X, labels = normal(0, 90, 8).astype(np.float32), np.arange(90) % 3
     X[:, 0] += labels
-    lams, W = np.array([0.1, 0.03, 0.01], np.float32), cp.Variable((8, 3))
+    lams, optima = np.array([0.1, 0.03, 0.01], np.float32), []
     sols = cx.sweep(lambda lam: cx.Softmax(X, labels) + cx.L1(lam), {"lam": lams})
-    fit = (cp.sum(cp.log_sum_exp(X @ W, axis=1)) - cp.sum((X @ W)[np.arange(90), labels])) / 90
-    brackets(sols, by_cvxpy(lambda lam: fit + lam * cp.sum(cp.abs(W)), lams), tol=1e-4)
+    for lam in lams.astype(float):
+        options = {"fit_intercept": False, "l1_ratio": 1, "tol": 1e-9, "max_iter": 10**4}
+        peer = LogisticRegression(C=1 / (90 * lam), solver="saga", random_state=0, **options)
+        logs = peer.fit(X.astype(float), labels).predict_log_proba(X.astype(float))
+        optima.append(lam * abs(peer.coef_).sum() - logs[np.arange(90), labels].mean())
+    brackets(sols, optima, tol=1e-4)
     assert sols.x.dtype == np.float32
 
 
