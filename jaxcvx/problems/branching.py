@@ -188,7 +188,7 @@ class _Frontier:
         if cost < self.cost:
             self.point, self.cost = point, float(cost)
         if live.any() and not self._closes(bound):
-            for k in np.flatnonzero(live):
+            for k in np.flatnonzero(live).tolist():
                 self.add(bound, (_item(children, k), found.multipliers))
 
     def solution(self, root: _Bounded, nodes: int, evaluations: int, dtype: Any) -> Solution:
@@ -202,14 +202,14 @@ class _Frontier:
             message = f"The search stopped after {nodes} nodes. {status.name}: {cause}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         gap = self.cost - bound if self.cost < np.inf else np.inf
-        numbers = self.cost, bound, gap, np.inf, 0 if self.cost < np.inf else np.inf
+        numbers = {"value": self.cost, "lower_bound": bound, "gap": gap, "residual": np.inf}
+        numbers["violation"] = 0 if self.cost < np.inf else np.inf
+        counts = {"steps": nodes, "evaluations": min(evaluations, 2**31 - 1), "status": int(status)}
+        fields: dict[str, Any] = {name: jnp.asarray(u, dtype) for name, u in numbers.items()}
+        fields |= {name: jnp.asarray(count, jnp.int32) for name, count in counts.items()}
         return Solution(
-            jax.tree.map(jnp.asarray, root.branch.point if self.point is None else self.point),
-            *(jnp.asarray(number, dtype) for number in numbers),
-            *(
-                jnp.asarray(min(count, 2**31 - 1), jnp.int32)
-                for count in (nodes, evaluations, status)
-            ),
+            x=jax.tree.map(jnp.asarray, root.branch.point if self.point is None else self.point),
+            **fields,
             converged=jnp.asarray(status == Status.CONVERGED),
             certified=jnp.asarray(status == Status.CONVERGED),
             dual=jax.tree.map(jnp.asarray, root.multipliers),

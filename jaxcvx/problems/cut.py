@@ -129,6 +129,7 @@ class MaxCut(Relaxation):
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         below = self.replace(lanczos_steps=CLOSER_LOOK * self.lanczos_steps).relaxed(x)
         fixed, y, found = lax.stop_gradient((self, x, below))
+        assert found.error is not None
         estimate = (found.value - jnp.sum(y)) / self.order
         margin = fixed._ceiling(y, estimate, found.error / self.order) - estimate
         return below.evaluation(x)._replace(value=below.value + self.order * margin)

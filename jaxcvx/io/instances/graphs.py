@@ -103,10 +103,10 @@ def _dimacs(text: str, kind: str, path: FilePath, limits: Limits) -> tuple[int, 
                 tagged[match[1].lower()].append((number, match[2] or ""))
         elif tagged["p"] and line.lstrip()[0] not in "cC":
             raise FileError(path, number, f"{quoted(line.strip())} starts with none of c, n and a")
-    number, line = tagged["p"][-1] if tagged["p"] else (None, "")
-    found = words(line)
+    at, header = tagged["p"][-1] if tagged["p"] else (None, "")
+    found = words(header)
     if len(tagged["p"]) != 1 or len(found) != 3 or found[0].lower() != kind:
-        raise FileError(path, number, f"one line `p {kind} NODES ARCS` is needed")
-    n = declared_size(found[1], "the number of nodes", limits, path, number)
-    m = declared_size(found[2], "the number of arcs", limits, path, number)
+        raise FileError(path, at, f"one line `p {kind} NODES ARCS` is needed")
+    n = declared_size(found[1], "the number of nodes", limits, path, at)
+    m = declared_size(found[2], "the number of arcs", limits, path, at)
     return n, m, Rows.parse(tagged["n"], path), Rows.parse(tagged["a"], path)

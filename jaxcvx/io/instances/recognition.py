@@ -48,8 +48,9 @@ def recognise(
         if re.search(rf'^[ \t"]*{header}', text[:HEAD], re.IGNORECASE | re.MULTILINE):
             return form
     suffixes = {suffix.lower() for suffix in Path(path).suffixes[-2:]}
-    if form := next((form for form, known in _SUFFIXES.items() if suffixes & {*known}), None):
-        return form
+    for form, known in _SUFFIXES.items():
+        if suffixes.intersection(known):
+            return form
     lines = without_titles(content(text))
     try:
         Rows.parse(lines[:1], path)

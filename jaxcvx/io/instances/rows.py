@@ -79,7 +79,7 @@ class Rows:
 
     def error(self, position: int, cause: str) -> FileError:
         """The error for the line that holds the number at `position`, or else for the last line."""
-        row = min(np.searchsorted(np.cumsum(self.widths), position, "right"), len(self.lines) - 1)
+        row = min(int(np.sum(np.cumsum(self.widths) <= position)), len(self.lines) - 1)
         return FileError(self.path, int(self.lines[row]) if len(self.lines) else None, cause)
 
     def after(self, count: int) -> Rows:
