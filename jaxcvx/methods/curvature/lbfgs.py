@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count
@@ -34,13 +35,15 @@ class Pairs(NamedTuple):
     scale: jax.Array
     slot: jax.Array
     sound: jax.Array
+    slopes: jax.Array
+    """⟨sᵢ, ∇f(x)⟩, kept for a problem without bounds."""
 
 
 class LBFGS(DescentMethod):
     """x ← x − t·H·∇f(x), where H is γ·I after BFGS updates by the last `memory` steps.
 
     γ = ⟨s, y⟩/⟨y, y⟩ for the last move s and change y of the gradient. A step costs about
-    5·memory·n multiplications, and the rate is linear on a strongly convex function. With `Box` or
+    4·memory·n multiplications, and the rate is linear on a strongly convex function. With `Box` or
     `L1` in the sum, H acts on the entries that are clear of their bounds and of 0, and the search
     runs along the projection arc. The default search is `Wolfe()`. On a nonconvex function,
     `converged` means a stationary point.
@@ -65,7 +68,7 @@ class LBFGS(DescentMethod):
         m, (x, *_) = self.memory, at.cell
         rows, square = jnp.zeros((m, x.size), x.dtype), jnp.zeros((m, m), x.dtype)
         scale = unit_scale(x, at.cell.steepest())
-        return Pairs(rows, rows, square, square[0], scale, jnp.int32(0), jnp.asarray(True))
+        return Pairs(rows, rows, square, square[0], scale, jnp.int32(0), jnp.asarray(True), square[0])
 
     def set_out(self, parts: Parts, model: Pairs, at: Arrival) -> tuple[jax.Array, Pairs]:
         return -model.scale * at.cell.steepest(), model
@@ -77,7 +80,7 @@ class LBFGS(DescentMethod):
         gradient = only(free, at.cell.gradient)
 
         # The two loops of the usual recursion, each as one triangular product.
-        alpha = inverse @ (S @ gradient)
+        alpha = inverse @ (pairs.slopes if free is None else S @ gradient)
         r = scale * (gradient - alpha @ Y)
         scaled = r + ((curvatures * alpha - Y @ r) @ inverse) @ S
 
@@ -85,26 +88,31 @@ class LBFGS(DescentMethod):
         return direction, pairs._replace(sound=sound)
 
 
+def _stored(rows: jax.Array, slot: jax.Array, row: jax.Array) -> jax.Array:
+    if row.size > LONGEST_SELECTED:
+        return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+    return jnp.where((jnp.arange(len(rows), dtype=slot.dtype) == slot)[:, None], row, rows)
+
+
 def _remember(pairs: Pairs, at: Arrival) -> Pairs:
-    """Put a pair in the place of the oldest, unless it shows no positive curvature."""
-    s, slot, (y, curvature, scale, usable) = at.s, pairs.slot, at.secant()
-    here = (jnp.arange(len(pairs.S), dtype=slot.dtype) == slot) & usable
+    """Put a pair in the place of the oldest. Without positive curvature it leaves that slot empty."""
+    slot, (y, curvature, scale, usable) = pairs.slot, at.secant()
+    S, Y = _stored(pairs.S, slot, at.s), _stored(pairs.Y, slot, y)
+    # Without bounds ⟨sᵢ, y⟩ is the change of the slopes, which saves a pass through S.
+    slopes = S @ at.gradient if at.cell.lower is None else None
+    products = S @ y if slopes is None else slopes - pairs.slopes
 
-    def stored(row: jax.Array, rows: jax.Array) -> jax.Array:
-        if row.size <= LONGEST_SELECTED:
-            return jnp.where(here[:, None], row, rows)
-        return rows.at[slot].set(jnp.where(usable, row, rows[slot]))
-
-    S, Y = stored(s, pairs.S), stored(y, pairs.Y)
     # Masks go on the vectors, so that the matrix is read twice and written once.
-    others = jnp.where(pairs.sound, pairs.inverse @ jnp.where(here, 0, S @ y), 0)
-    column = tree.ratio(jnp.where(here, 1, -others), curvature)
+    here = jnp.arange(len(S), dtype=slot.dtype) == slot
+    others = jnp.where(pairs.sound, pairs.inverse @ jnp.where(here, 0, products), 0)
+    column = jnp.where(usable, tree.ratio(jnp.where(here, 1, -others), curvature), 0)
     kept = jnp.where(here[:, None] | ~pairs.sound, 0, pairs.inverse)
     return pairs._replace(
         S=S,
         Y=Y,
         inverse=jnp.where(here, column[:, None], kept),
-        curvatures=jnp.where(here, curvature, pairs.curvatures),
+        curvatures=jnp.where(here & usable, curvature, pairs.curvatures),
+        slopes=pairs.slopes if slopes is None else slopes,
         scale=jnp.where(usable, scale, pairs.scale),
         slot=jnp.where(usable, (slot + 1) % len(S), slot),
     )
