@@ -68,7 +68,9 @@ class LBFGS(DescentMethod):
         m, (x, *_) = self.memory, at.cell
         rows, square = jnp.zeros((m, x.size), x.dtype), jnp.zeros((m, m), x.dtype)
         scale = unit_scale(x, at.cell.steepest())
-        return Pairs(rows, rows, square, square[0], scale, jnp.int32(0), jnp.asarray(True), square[0])
+        return Pairs(
+            rows, rows, square, square[0], scale, jnp.int32(0), jnp.asarray(True), square[0]
+        )
 
     def set_out(self, parts: Parts, model: Pairs, at: Arrival) -> tuple[jax.Array, Pairs]:
         return -model.scale * at.cell.steepest(), model
