@@ -153,7 +153,7 @@ def held_karp() -> Iterator[Row]:
 def linear_ordering() -> Iterator[Row]:
     for path, known in public("lolib"):
         problem, name = P.linear_ordering(cx.io.read_lolib(path)), f"ordering {path.name}"
-        options = {"factors": [30, 50, 1], "ratio": 4}  # most of the first slope moves nothing
+        options = {"factors": [300, 1000, 50, 30, 1], "ratio": 4}  # most of the slope is blocked
         yield from race(name, problem, cx.Bundle(), known["lp_bound"], 1e-4, **options)
 
 
