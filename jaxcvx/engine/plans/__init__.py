@@ -34,7 +34,7 @@ def layout_of(family: Family, limits: Limits, memory: int) -> schedule.Layout | 
         return None
     dependencies = family.dependencies()
     pairs = zip(modules(family.template), modules(dependencies), strict=True)
-    axes = next(axes for node, axes in pairs if node is problem.loss)
+    axes: Any = next(axes for node, axes in pairs if node is problem.loss)
     if any(jax.tree.leaves((axes.X, dependencies.x0))):
         return None
     return schedule.Layout.of(problem, axes, family.grid.shape, memory)

@@ -1,8 +1,4 @@
-"""A block of lanes on the device: judging its points, ranking the features, and one Newton step.
-
-Each function here is one compiled program for all lanes of the block. Only `propose` depends on the
-size of the working set.
-"""
+"""A block of lanes on the device: where each stands, and the pass over the data that judges it."""
 
 from __future__ import annotations
 
@@ -23,9 +19,7 @@ from jaxcvx.core.stopping import Measurement, choose_status
 from jaxcvx.duality.certificate import Certifier, Sides
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import model
-from jaxcvx.engine.plans.hessian import Hessian, Stored
-from jaxcvx.engine.plans.moments import Columns
-from jaxcvx.engine.plans.regression import Regression, pooled
+from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.linear import Dense, Operator
 from jaxcvx.linear.dense import FewLanes
 from jaxcvx.linear.operator import along_rows
@@ -33,12 +27,6 @@ from jaxcvx.linear.operator import along_rows
 SECANTS = 4
 LEAST_CURVATURE = 1e-4
 """Of the mean: what a row gets where the loss is flat, so that the model has a minimum."""
-NEAR = 4
-"""Features are ranked by how far they would move if the gradient were this many times larger."""
-LONGEST_ROUND = 1500
-"""Steps. Float32 may never reach a round's goal, and only the next certificate can tell."""
-LONGEST_GUESS = 200
-"""The same on a model that is only near the loss."""
 PATIENCE = 6
 """The rounds without progress after which a lane has stalled."""
 
@@ -81,40 +69,6 @@ class Lane(NamedTuple):
     status: jax.Array
 
 
-class Survey(NamedTuple):
-    """For each feature, over the running lanes."""
-
-    used: jax.Array
-    wanted: jax.Array
-    priority: jax.Array
-
-
-@program()
-def survey(calls: Lanes, points: Point, columns: Columns) -> Survey:
-    def one(call: Call, point: Point) -> Survey:
-        problem = Regression.of(call.problem)
-        x, gradient = point.x[: problem.features], point.gradient[: problem.features]
-        sizes = jnp.broadcast_to(along_rows(columns.sizes, x), x.shape)
-        metric = pooled(problem.penalty, sizes**2)
-        # A short step, so that no bound cuts off the move.
-        step = 1 / (problem.factor * metric)
-
-        def pull(boost: float) -> jax.Array:
-            moved = problem.penalty.prox(x - boost * step * gradient, step) - x
-            return pooled(problem.penalty, metric * moved**2).reshape(len(x), -1).sum(axis=1)
-
-        used = (x != 0).reshape(len(x), -1).any(axis=1)
-        return Survey(
-            used & point.running,
-            (pull(1) > 0) & point.running,
-            jnp.where(point.running, pull(NEAR), 0),
-        )
-
-    count = len(points.running)
-    lanes = over_lanes(one, count, calls, Lanes.stacked(points)).full(count)
-    return jax.tree.map(lambda u: u.max(axis=0), lanes)
-
-
 def _curvature(problem: Regression, x: Any, squares: Operator) -> tuple[jax.Array, jax.Array]:
     loss, low = problem.loss, squares.work_dtype
     bend = loss.row_curvature(loss.predict(x)).astype(low)
@@ -128,16 +82,17 @@ def _curvature(problem: Regression, x: Any, squares: Operator) -> tuple[jax.Arra
     return rows.reshape(len(rows), -1).mean(axis=1), diagonal
 
 
-def blank(x: np.ndarray, steps: np.ndarray, alive: np.ndarray, curved: bool) -> Lane:
+def blank(x: Any, steps: Any, alive: Any, curved: bool) -> Lane:
     """Lanes at x of which nothing is known yet."""
-    inf, zero = np.full(len(x), np.inf, x.dtype), np.zeros(len(x), np.int32)
+    xp: Any = np  # made on the host, so that they cost no program
+    inf, zero = xp.full(len(x), np.inf, x.dtype), xp.zeros(len(x), np.int32)
     curvature = None
     if curved:
-        pairs = np.zeros((len(x), SECANTS, *x.shape[1:]), x.dtype)
-        curvature = Curvature(np.zeros(x.shape, np.float32), pairs, pairs, np.ones_like(inf))
-    at = Measurement(inf, -inf, inf, inf, inf, np.zeros_like(inf), np.zeros_like(inf))
-    status = np.where(alive, RUNNING, Status.INVALID).astype(np.int32)
-    point = Point(x, inf, np.zeros(x.shape, x.dtype), inf, steps, alive)
+        pairs = xp.zeros((len(x), SECANTS, *x.shape[1:]), x.dtype)
+        curvature = Curvature(xp.zeros(x.shape, np.float32), pairs, pairs, xp.ones_like(inf))
+    at = Measurement(inf, -inf, inf, inf, inf, xp.zeros_like(inf), xp.zeros_like(inf))
+    status = xp.where(alive, RUNNING, Status.INVALID).astype(np.int32)
+    point = Point(x, inf, xp.zeros(x.shape, x.dtype), inf, steps, alive)
     return Lane(point, curvature, at, inf, zero, zero, status)
 
 
@@ -247,127 +202,3 @@ def assess(
         mean = Pilot(rows, diagonal.reshape(len(diagonal), -1).mean(axis=1))
         pilot = tree.where(jnp.any(chosen), mean, pilot)
     return lanes, solutions, pilot
-
-
-def _model(
-    problem: Regression,
-    point: Point,
-    curvature: Curvature | None,
-    hessian: Hessian,
-    reference: Any,
-    index: jax.Array | None,
-    size: Any,
-    direct: bool,
-) -> model.Model | model.Restriction:
-    def chosen(u: jax.Array) -> jax.Array:
-        return u if index is None else u[index]
-
-    def pull(gradient: jax.Array) -> jax.Array:
-        """Without the padding, which then stays at zero."""
-        centred = hessian.centre_gradient(chosen(gradient))
-        if index is None:
-            return centred
-        real = (jnp.arange(len(index)) < size) | (index == problem.features)
-        return jnp.where(along_rows(real, centred), centred, 0)
-
-    x, weight = chosen(point.x), problem.factor
-    if curvature is not None:
-        own = chosen(curvature.diagonal)
-        ratio = jnp.where(own > 0, tree.ratio(own, along_rows(chosen(reference), own), 1), 1)
-        weight *= ratio.astype(x.dtype)
-    scales = jnp.broadcast_to(along_rows(hessian.scales, x) * jnp.sqrt(weight), x.shape)
-    plain = model.Model(x, point.loss, pull(point.gradient), hessian, scales)
-    if direct:
-        rows: Any = hessian
-        lift = rows.forth(rows.centre(x)).astype(x.dtype)
-        return model.Restriction(*plain[:5], problem.loss, problem.factor, lift)
-    if curvature is None:
-        return plain
-    moves = jax.vmap(lambda s: hessian.centre(chosen(s)))(curvature.moves)
-    changes = jax.vmap(pull)(curvature.changes)
-    return plain.with_secants(moves, changes).stiffened(curvature.caution)
-
-
-def _shared_factor(hessian: Stored, shares: jax.Array, running: jax.Array) -> jax.Array:
-    """The Cholesky factor of C mixed with the ridge of a middle lane."""
-    shares = jnp.clip(shares.reshape(*shares.shape[:2], -1).mean(axis=2), 1e-30, 1 - 1e-7)
-    odds = jnp.where(running[:, None], jnp.log(shares) - jnp.log1p(-shares), 0)
-    middle = jax.nn.sigmoid(odds.sum(axis=0) / running.sum().astype(odds.dtype))
-    (matrix,), roots = hessian.matrices, jnp.sqrt(1 - middle)
-    low, spare = matrix.dtype, len(roots) - len(matrix)
-    matrix = jax.scipy.linalg.block_diag(matrix, jnp.eye(spare, dtype=low))
-    mixed = matrix * jnp.outer(roots, roots).astype(low)
-    # The floor covers the rounding of C, so that a singular one has a factor too.
-    floor = 8 * len(mixed) ** 0.5 * tree.eps(mixed)
-    factor = jnp.linalg.cholesky(mixed + jnp.diag((middle + floor).astype(low)))
-    return jnp.where(tree.all_finite(factor), factor, jnp.eye(len(mixed), dtype=low))
-
-
-@program(static_argnames="direct")
-def propose(
-    calls: Lanes,
-    limits: Limits,
-    points: Point,
-    curvatures: Curvature | None,
-    hessian: Hessian,
-    reference: jax.Array | None,
-    index: jax.Array | None,
-    size: Any,
-    reduction: Any,
-    accuracy: Any,
-    direct: bool,
-) -> model.Outcome:
-    """Minimise each lane's model over the rows at `index`, outside which its point is zero.
-
-    If `direct`, the model is the loss itself.
-    """
-    count, own = len(points.running), [Lanes.stacked(points), Lanes.stacked(curvatures)]
-
-    def prepare(call: Call, point: Point, curvature: Curvature | None) -> Any:
-        problem = Regression.of(call.problem)
-        lane_model = _model(problem, point, curvature, hessian, reference, index, size, direct)
-        return lane_model, problem.penalty_on(index)
-
-    def ridge_share(pair: Any) -> jax.Array:
-        ridge = pair[1].subgradient(jnp.ones_like(pair[0].x))
-        return ridge / (ridge + pair[0].scales ** 2)
-
-    models, factor = over_lanes(prepare, count, calls, *own), None
-    if (smooth := models.tree[1].quadratic and not direct) and isinstance(hessian, Stored):
-        shares = over_lanes(ridge_share, count, models).full(count)
-        factor = _shared_factor(hessian, shares, points.running)
-
-    def one(pair: Any, point: Point) -> model.Outcome:
-        longest = LONGEST_ROUND if curvatures is None else LONGEST_GUESS
-        left = jnp.minimum(jnp.asarray(limits.max_steps, jnp.int32) - point.steps, longest)
-        gap = tree.number(accuracy, point.x) * abs(point.value)
-        goal = model.Goal(gap, tree.number(reduction, point.x), jnp.where(point.running, left, 0))
-        found = (
-            model.preconditioned(*pair, goal, factor) if smooth else model.accelerated(*pair, goal)
-        )
-        x = found.x
-        if hessian.means is not None:
-            x = x.at[-1].set(pair[0].x[-1] + hessian.uncentre(x - pair[0].x)[-1])
-        return found._replace(x=x if index is None else jnp.zeros_like(point.x).at[index].set(x))
-
-    return over_lanes(one, count, models, own[0]).full(count)
-
-
-@program()
-def foresee(
-    calls: Lanes, origin: Any, hessian: Stored, x: jax.Array, steps: Any, alive: Any
-) -> Point:
-    """Points of a quadratic loss from its Hessian over all features, with no pass over the data.
-
-    `origin` is the loss and its gradient at zero.
-    """
-
-    def one(call: Call, origin: Any, x: jax.Array, steps: Any, alive: Any) -> Point:
-        problem, scales = Regression.of(call.problem), along_rows(hessian.scales, x)
-        image = hessian.uncentre_gradient(scales * hessian.correlate(scales * hessian.centre(x)))
-        loss = problem.factor * (origin[0] + tree.dot(x, origin[1] + image / 2))
-        value = loss + problem.penalty.cost(x[: problem.features])
-        return Point(x, loss, problem.factor * (origin[1] + image), value, steps, alive)
-
-    points = over_lanes(one, len(x), calls, origin, *map(Lanes.stacked, (x, steps, alive)))
-    return points.full(len(x))

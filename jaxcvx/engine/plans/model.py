@@ -32,17 +32,14 @@ class Model(NamedTuple):
     gradient: jax.Array
     hessian: Hessian
     scales: jax.Array
-    vectors: jax.Array | None = None
-    signs: jax.Array | None = None
+    vectors: jax.Array | None
+    signs: jax.Array | None
 
     def times(self, d: jax.Array) -> jax.Array:
         image = self.scales * self.hessian.correlate(self.scales * d)
         return image if self.vectors is None else image + self._corrections(d)
 
     # What `accelerated` asks. A lift is the affine function of x from which its gradient follows.
-
-    first_curvature = 1.0  # type: ignore[misc]
-    easing = 1.0  # type: ignore[misc]
 
     @property
     def lift(self) -> jax.Array:
@@ -101,9 +98,6 @@ class Restriction(NamedTuple):
     rows: Loss
     factor: Any
     lift: jax.Array
-
-    first_curvature = 0.01  # type: ignore[misc]
-    easing = 0.8  # type: ignore[misc]
 
     def times(self, d: jax.Array) -> jax.Array:
         return self.hessian.forth(d).astype(d.dtype)
@@ -168,6 +162,8 @@ def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
     """Restarted FISTA with backtracking, and a step for each coordinate from the model's diagonal."""
     metric = pooled(g, model.scales**2)
     inverse = 1 / metric
+    # A quadratic has a unit diagonal in this metric. A loss may be far flatter, and flatten further.
+    first_curvature, easing = (1.0, 1.0) if isinstance(model, Model) else (0.01, 0.8)
 
     def iterate(_: Any, old: _Search) -> _Search:
         beta, step = (old.t - 1) / old.t, inverse * (1 / old.curvature)
@@ -197,11 +193,11 @@ def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
         steps = old.steps + jnp.where(old.running, count, 0)
         running = old.running & ~(reached & (count > 0)) & (steps + CHECK_EVERY <= goal.steps)
         gap_goal = jnp.where(count > 0, gap_goal, jnp.fmax(jnp.fmin(goal.gap, 0.3 * gap), 0))
-        eased = jnp.maximum(model.easing * new.curvature, 1e-10)
+        eased = jnp.maximum(easing * new.curvature, 1e-10)
         return new._replace(steps=steps, running=running, curvature=eased), gap_goal
 
     still, one = jnp.zeros_like(model.x), tree.number(1, metric)
-    start = model.x, still, model.lift, jnp.zeros_like(model.lift), one, one * model.first_curvature
+    start = model.x, still, model.lift, jnp.zeros_like(model.lift), one, one * first_curvature
     search = _Search(*start, one * jnp.inf, 0 * one, jnp.int32(0), goal.steps >= CHECK_EVERY)
     search, _ = lax.while_loop(lambda c: any_lane(c[0].running), block, (search, -one))
     return Outcome(search.x, search.steps)

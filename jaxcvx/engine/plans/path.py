@@ -7,6 +7,7 @@ certificate for the whole problem, and the gradient from which the next round co
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import jax
@@ -20,11 +21,11 @@ from jaxcvx.core.programs import program
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.duality.certificate import Certifier
 from jaxcvx.engine.call import Call
-from jaxcvx.engine.plans import block, hessian
+from jaxcvx.engine.plans import block, hessian, proposal
 from jaxcvx.engine.plans.model import Outcome
 from jaxcvx.engine.plans.moments import PANEL, Columns, Moments, moments, of_folds, sampled
 from jaxcvx.engine.plans.regression import Regression
-from jaxcvx.engine.plans.working_set import CAPACITIES, WorkingSet
+from jaxcvx.engine.plans.working_set import CAPACITIES, WorkingSet, survey
 from jaxcvx.linear import Dense
 
 LOOSE, TIGHT, NEWTON = 3e-2, 1e-4, 3e-2
@@ -89,10 +90,13 @@ class Newton:
         self.largest = max(most, 2 * PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
         self.set = WorkingSet(features, problem.loss.intercept, largest)
-        self.hessian = self.whole = self._squares = None
-        self._reference = self._pilot = None
+        self.hessian: Any = None
+        self.whole: Any = None
+        self._squares: Any = None
+        self._reference: Any = None
+        self._pilot: Any = None
         if not exact:
-            self._pilot = block.Pilot(*(np.zeros(k, np.float32) for k in (rows, problem.size)))
+            self._pilot = block.Pilot._make(np.zeros(k, np.float32) for k in (rows, problem.size))
         self._debt, self._sample, self._direct = 0.0, SAMPLE, False
 
     def prepare(self, calls: Lanes, count: int) -> None:
@@ -108,7 +112,7 @@ class Newton:
         """The next block has the losses at `places`, or all its lanes have that at one place."""
         losses = self._losses.with_own([leaf[places] for leaf in self._losses.own()])
         chosen = Lanes(losses, self._losses.varying) if np.ndim(places) else Lanes.shared(losses)
-        self.judges, self.origin = (chosen.part(lambda all, i=i: all[i]) for i in range(2))
+        self.judges, self.origin = (chosen.part(operator.itemgetter(i)) for i in range(2))
         self.shares = losses[2]
 
     def take_up(self, whole: Moments | None) -> None:
@@ -160,22 +164,31 @@ class Newton:
         index, direct = self.set.index, self._direct
         reduction = LOOSE if unsure else TIGHT if self.exact or direct else NEWTON
         size = self.set.sizes[-1] if direct else self.set.size
-        model = None if direct else curvatures, self.hessian, self._reference, index, size
-        return block.propose(calls, self.limits, points, *model, reduction, accuracy / 2, direct)
+        return proposal.propose(
+            calls,
+            self.limits,
+            points,
+            None if direct else curvatures,
+            self.hessian,
+            self._reference,
+            index,
+            size,
+            reduction,
+            accuracy / 2,
+            direct,
+        )
 
     def _ranked(self, calls: Lanes, points: block.Point, first: bool, growth: float) -> bool:
         """Update the working set, and say whether it changed."""
         if not self.set.partial:
             return False
-        return self.set.update(block.survey(calls, points, self.columns), first, growth)
+        return self.set.update(survey(calls, points, self.columns), first, growth)
 
-    def draft(
-        self, calls: Lanes, x: np.ndarray, alive: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def draft(self, calls: Lanes, x: Any, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Nearly the solutions, and the steps taken, from the whole Hessian alone."""
         steps, finished = np.zeros(len(x), np.int32), False
         for rounds in range(20):
-            points = block.foresee(calls, self.origin, self.whole, x, steps, alive)
+            points = proposal.foresee(calls, self.origin, self.whole, x, steps, alive)
             changed = self._ranked(calls, points, not rounds, DRAFT_GROWTH)
             if finished and not changed:
                 break
@@ -185,7 +198,7 @@ class Newton:
 
     def solve(self, calls: Lanes, lanes: block.Lane) -> tuple[block.Lane, Solution]:
         """Rounds, until every lane of the block has its status."""
-        trials = Outcome(lanes.point.x, np.zeros(len(lanes.status), np.int32))
+        trials = Outcome(lanes.point.x, lanes.idle)  # no steps so far
         known, rounds, settled, setbacks = np.asarray(lanes.rounds).any(), 0, 0, 0
         while True:
             if rounds or not known:

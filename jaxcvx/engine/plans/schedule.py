@@ -148,7 +148,7 @@ class Schedule:
         if self.layout.drafted:
             for index, alive, calls in blocks(size):
                 # The same penalty on another fold is nearer than another penalty on this one.
-                twins = [self._twins.get(lane) for lane in index - self.chain[index]]
+                twins: Any = [self._twins.get(lane) for lane in index - self.chain[index]]
                 if chains is not None or any(twin is None for twin in twins):
                     twins = [latest.get(chain, self.start) for chain in self.chain[index]]
                 x, steps = newton.draft(calls, np.stack(twins), alive)
@@ -158,7 +158,7 @@ class Schedule:
             size = min(4 * size, rung(len(lanes)))
 
         ended: Any = None
-        slots: dict[Any, int] = {}
+        slots: dict[Any, Any] = {}
         for index, alive, calls in blocks(size):
             losses = list(zip(self.chain[index], self.factors[index], strict=True))
             if drafts:

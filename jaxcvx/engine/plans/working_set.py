@@ -2,17 +2,62 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcvx.engine.plans.block import Survey
-from jaxcvx.engine.plans.moments import PANEL, panel_width
+from jaxcvx.core.lanes import Lanes, over_lanes
+from jaxcvx.core.programs import program
+from jaxcvx.engine.call import Call
+from jaxcvx.engine.plans.block import Point
+from jaxcvx.engine.plans.moments import PANEL, Columns, panel_width
+from jaxcvx.engine.plans.regression import Regression, pooled
+from jaxcvx.linear.operator import along_rows
 
+NEAR = 4
+"""Features are ranked by how far they would move if the gradient were this many times larger."""
 CAPACITIES = (1024, 4096)
 """The lengths of `WorkingSet.index`. Each is a program to compile."""
 SIZES = 8
 """How many sizes of the Hessian one capacity has."""
 SLACK = 16
 """One feature in so many is spare, for those that come in late."""
+
+
+class Survey(NamedTuple):
+    """For each feature, over the running lanes."""
+
+    used: jax.Array
+    wanted: jax.Array
+    priority: jax.Array
+
+
+@program()
+def survey(calls: Lanes, points: Point, columns: Columns) -> Survey:
+    def one(call: Call, point: Point) -> Survey:
+        problem = Regression.of(call.problem)
+        x, gradient = point.x[: problem.features], point.gradient[: problem.features]
+        sizes = jnp.broadcast_to(along_rows(columns.sizes, x), x.shape)
+        metric = pooled(problem.penalty, sizes**2)
+        # A short step, so that no bound cuts off the move.
+        step = 1 / (problem.factor * metric)
+
+        def pull(boost: float) -> jax.Array:
+            moved = problem.penalty.prox(x - boost * step * gradient, step) - x
+            return pooled(problem.penalty, metric * moved**2).reshape(len(x), -1).sum(axis=1)
+
+        used = (x != 0).reshape(len(x), -1).any(axis=1)
+        return Survey(
+            used & point.running,
+            (pull(1) > 0) & point.running,
+            jnp.where(point.running, pull(NEAR), 0),
+        )
+
+    count = len(points.running)
+    lanes = over_lanes(one, count, calls, Lanes.stacked(points)).full(count)
+    return jax.tree.map(lambda u: u.max(axis=0), lanes)
 
 
 class WorkingSet:
@@ -28,6 +73,7 @@ class WorkingSet:
         """Whether there is any choice to make."""
         self.inside = np.full(features, not self.partial)
         self.index: np.ndarray | None = None
+        self.sizes: tuple[int, ...]
         self.size, self.sizes = (0, ()) if self.partial else (features, (features,))
         self.crowded = False
         """Whether features that want to move were left out at the last change."""

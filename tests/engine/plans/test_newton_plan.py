@@ -22,7 +22,7 @@ def regression(rows, columns, seed=0):
 
 def brackets(sols, optima, tol=1e-6):
     """Certified, and the true optima lie between bound and value."""
-    optima = np.asarray(optima)
+    sols, optima = jax.device_get(sols), np.asarray(optima)
     assert sols.certified.all()
     assert (sols.lower_bound <= optima + 1e-7 * abs(optima)).all()
     np.testing.assert_allclose(sols.value, optima, rtol=tol + 1e-7)
