@@ -15,7 +15,7 @@ import numpy as np
 
 def _twice_atanh(s: jax.Array, terms: int) -> jax.Array:
     """log((1 + s)/(1 − s)) = 2·(s + s³/3 + s⁵/5 + …)."""
-    square, total = s * s, 2 / (2 * terms - 1)
+    square, total = s * s, jnp.full_like(s, 2 / (2 * terms - 1))
     for k in range(terms - 2, -1, -1):
         total = total * square + 2 / (2 * k + 1)
     return s * total

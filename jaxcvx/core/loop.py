@@ -104,7 +104,8 @@ def start(problem: Function, method: Method, x0: Tree, judge: Judge, limits: Lim
     status = choose_status((~is_valid((problem, method)), Status.INVALID))
     history = None
     if limits.stride and limits.length is not None:
-        history = History(*[jnp.full(limits.length // limits.stride + 1, jnp.nan, inf.dtype)] * 4)
+        blank = jnp.full(limits.length // limits.stride + 1, jnp.nan, inf.dtype)
+        history = History(blank, blank, blank, blank)
     record = Record(x, unknown, dual, zero, zero, status)
     return Carry(state, judge, record, Watch.of(x), history, zero, zero)
 

@@ -32,8 +32,9 @@ class Model(NamedTuple):
     gradient: jax.Array
     hessian: Hessian
     scales: jax.Array
-    vectors: jax.Array | None
-    signs: jax.Array | None
+    vectors: Any
+    signs: Any
+    """Both are None where the shared Hessian is the lane's own."""
 
     def times(self, d: jax.Array) -> jax.Array:
         image = self.scales * self.hessian.correlate(self.scales * d)
@@ -53,13 +54,11 @@ class Model(NamedTuple):
         return tree.dot(d, image)
 
     def _corrections(self, d: jax.Array) -> jax.Array:
-        vectors: Any = self.vectors
-        return jnp.tensordot(self.signs * jnp.tensordot(vectors, d, d.ndim), vectors, 1)
+        return jnp.tensordot(self.signs * jnp.tensordot(self.vectors, d, d.ndim), self.vectors, 1)
 
     def stiffened(self, factor: jax.Array) -> Model:
         """With B times `factor`, which shortens the step."""
-        signs: Any = self.signs
-        return self._replace(scales=jnp.sqrt(factor) * self.scales, signs=factor * signs)
+        return self._replace(scales=jnp.sqrt(factor) * self.scales, signs=factor * self.signs)
 
     def with_secants(self, moves: jax.Array, changes: jax.Array) -> Model:
         """After one BFGS update for each pair that bends enough, oldest first."""
@@ -136,7 +135,7 @@ def _gap(model: Any, g: Function, x: jax.Array, gradient: jax.Array, loss: Any) 
     """The Fenchel gap if the loss were least squares. It only tells when a certificate is worth it."""
     if not g.supports("conjugate"):
         return tree.number(jnp.inf, x)
-    v, free, slack = -gradient, g.unpenalised(x), 0
+    v, free, slack = -gradient, g.unpenalised(x), tree.number(0, x)
     if free is not None:
         v, slack = jnp.where(free, 0, v), jnp.sum(jnp.where(free, (v / model.scales) ** 2, 0))
     s = g.dual_scale(v)

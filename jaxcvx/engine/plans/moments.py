@@ -91,7 +91,8 @@ def _over_all(
         ] + scaled @ roots
 
     zero = jnp.zeros(X.shape[1:] * 2, dtype), jnp.zeros(X.shape[1], dtype)
-    return Moments(*lax.fori_loop(np.int32(0), pieces, add_piece, zero), jnp.sum(shares))
+    second, first = lax.fori_loop(np.int32(0), pieces, add_piece, zero)
+    return Moments(second, first, jnp.sum(shares))
 
 
 @program(static_argnames="dtype")

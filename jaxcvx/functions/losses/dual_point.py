@@ -25,6 +25,7 @@ def project_dual(
     The size, times eps, covers what rounding left on the free entries. Where the projection fails
     or is not cheap, the pull-back keeps its entries there, and the caller finds no bound.
     """
+    cleared: Any
     if loss.intercept and free[0] is None:
         slopes = loss.balanced(slopes)
         slope = loss.pull_back(loss.weigh(slopes))

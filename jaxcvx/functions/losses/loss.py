@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Loss(Function):
 
     convex = True
     floor = 0.0
-    max_curvature = None
+    max_curvature = cast("float | None", None)  # an annotation would make it a field
     strictly_convex = False
 
     def __init__(self, X: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
@@ -79,7 +79,8 @@ class Loss(Function):
 
         far = z - step_size * self.row_slope(z)
         ends = jnp.minimum(z, far), jnp.maximum(z, far)
-        return sum(lax.fori_loop(0, jnp.finfo(z.dtype).nmant + 2, halve, ends)) / 2
+        low, high = lax.fori_loop(0, jnp.finfo(z.dtype).nmant + 2, halve, ends)
+        return (low + high) / 2
 
     def balanced(self, slopes: jax.Array) -> jax.Array:
         """Nearby slopes with weighted mean 0, as an intercept needs.
@@ -131,7 +132,7 @@ class Loss(Function):
         coefficients = x[0] if self.intercept else x
         z, back = self.X.there_and_back(coefficients, rowwise, self.y, self.weights)
         if self.intercept:
-            back = back, jnp.sum(rowwise(z, self.y, self.weights), axis=0)
+            return shifted(z), (back, jnp.sum(rowwise(z, self.y, self.weights), axis=0))
         return shifted(z), back
 
     def weigh(self, rows: jax.Array) -> jax.Array:
@@ -189,6 +190,7 @@ class Loss(Function):
         z, gradient = self.there_and_back(x, type(self).row_slope)
         value, own = self.mean(self.row_value(z)), self.row_slope(z)
         slopes = own if hint is None else hint
+        charge: Scalar
         if free is None:
             slope, charge = gradient if slopes is own else self.pull_back(self.weigh(slopes)), 0
         else:
