@@ -113,7 +113,8 @@ def _read(answer: Any, x: Tree, xp: Any) -> Linearisation:
             raise ValueError(f"Oracle: the {name} has shape {array.shape}, but {shape} is needed.")
         return xp.asarray(array, tree.dtype(x))
 
-    leaves, structure = jax.tree.flatten(x)
+    leaves = jax.tree.leaves(x)
+    structure: Any = jax.tree.structure(x)
     try:
         parts = structure.flatten_up_to(subgradient)
     except (TypeError, ValueError):
@@ -129,7 +130,8 @@ def _read(answer: Any, x: Tree, xp: Any) -> Linearisation:
 def linearise(f: Function, x: Tree) -> Linearisation:
     """The value and a subgradient of any function, with the error of the oracles inside it."""
     if not any(isinstance(node, Oracle) for node in modules(f)):
-        return Linearisation(*f.value_and_subgradient(x), tree.number(0, x))
+        value, slope = f.value_and_subgradient(x)
+        return Linearisation(value, slope, tree.number(0, x))
     value, _, (slope, offset, _) = f.evaluate(x)
     error = value - tree.dot(slope, x) - offset(tree.number(1, x))
     return Linearisation(value, slope, jnp.maximum(error, 0))

@@ -71,7 +71,8 @@ class Linear(Function):
         return self.c
 
     def prox(self, x: Tree, step_size: Scalar) -> Tree:
-        if jax.tree.structure(step_size) == jax.tree.structure(x):
+        structure: Any = jax.tree.structure(x)
+        if structure == jax.tree.structure(step_size):
             return jax.tree.map(lambda u, step, c: u - step * c, x, step_size, self.c)
         return tree.move(x, -step_size, self.c)
 

@@ -22,7 +22,7 @@ Change = Callable[[jax.Array, Any], jax.Array]
 
 
 def check_matrix(x: Tree, name: str, *, square: bool = False) -> None:
-    shape = getattr(x, "shape", ())
+    shape: tuple[int, ...] = getattr(x, "shape", ())
     if len(shape) != 2 or (square and shape[0] != shape[1]):
         got = jax.tree.map(lambda leaf: list(leaf.shape), x)
         raise ValueError(f"{name} needs x to be a {'square ' * square}matrix, got shape {got}.")

@@ -50,7 +50,8 @@ class WithRidge(Wrapper):
         def shrunk(u: jax.Array, step: jax.Array) -> jax.Array:
             return u / (1 + step * self.weight)
 
-        if jax.tree.structure(step_size) == jax.tree.structure(x):
+        structure: Any = jax.tree.structure(x)
+        if structure == jax.tree.structure(step_size):
             point = jax.tree.map(shrunk, x, step_size)
         else:
             point = jax.tree.map(lambda u: shrunk(u, step_size), x)

@@ -115,7 +115,7 @@ class Separable(Function):
         values, gradients, minorants = zip(*self._each("evaluate", x), strict=True)
         minorant = Minorant(
             self.structure.unflatten([m.slope for m in minorants]),
-            lambda s: sum(m.offset(s) for m in minorants),
+            lambda s: tree.total(m.offset(s) for m in minorants),
             sum(m.size for m in minorants),
         )
         return Evaluation(tree.total(values), self.structure.unflatten(gradients), minorant)

@@ -34,7 +34,8 @@ class DescentState(Module):
     """That of the longest move."""
     slope: jax.Array
     """The norm of the first subgradient, which turns values into lengths."""
-    epsilon: jax.Array | None
+    epsilon: Any
+    """None for steepest descent."""
 
 
 class _Descent(Method):
