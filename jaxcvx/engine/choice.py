@@ -42,8 +42,9 @@ def choose(problem: Function, x: Tree) -> tuple[Method, str]:
         return SimplicialDecomposition(), "a smooth cost on a compact set with a linear oracle"
     if any(hasattr(term, "compress") for term in terms) and fits(problem, SpectralBundle()):
         return SpectralBundle(), "the cost holds the largest eigenvalue of a matrix"
-    if all(term.convex for term in terms) and fits(problem, Bundle()):
-        return Bundle(), "a convex cost that is known only by its values and subgradients"
+    for method in Bundle(), SimplicialDecomposition():
+        if all(term.convex for term in terms) and fits(problem, method):
+            return method, "a convex cost that is known only by its values and subgradients"
     return Subgradient(), "the cost is not smooth, and no method that uses more structure fits"
 
 
