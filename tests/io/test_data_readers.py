@@ -194,7 +194,7 @@ def test_options_settle_what_is_ambiguous(read):
         (read_libsvm, "1 1:1,234\n", "line 1: '1,234' may be 1.234 or 1234"),
         (read_libsvm, "1 2 3\n", "line 1: .*read a table with read_csv"),
         (read_libsvm, "# nothing\n", "no rows"),
-        (read_libsvm, "word\n" * 100_000, "no rows"),
+        (read_libsvm, "word\n" * 100_000, "no line has an index:value pair"),
         (read_libsvm, "1 1:\x1b[2J\n", r"'\\x1b\[2J' is not"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
