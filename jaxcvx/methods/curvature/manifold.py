@@ -105,13 +105,17 @@ class ManifoldSuboptimization(DescentMethod):
             d = -along @ definite(along @ H @ along + tree.max_abs(H) * across)[1](slope)
             return d, slope, -(g + H @ d) @ inverse
 
-        _, slope, multipliers = on_face(working)
+        d, slope, multipliers = on_face(working)
         pulls = jnp.where(working & ~rows.equal, -multipliers, 0)
         strongest = jnp.max(pulls, initial=0)
         rounding = 100 * tree.eps(x) * tree.norm(g)
         leaves = (pulls == strongest) & (strongest > jnp.maximum(tree.norm(slope), rounding))
-        working &= ~_first(leaves)
-        d, slope, _ = on_face(working)
+        fewer = working & ~_first(leaves)
+        wider, wider_slope, _ = on_face(fewer)
+        # An indefinite Hessian is repaired differently on each face, so the step may run straight back
+        # into the row that left. It cannot once x is least on this face.
+        returns = jnp.any(working & ~fewer & (rows.A @ wider > 0))
+        working, d, slope = tree.where(returns, (working, d, slope), (fewer, wider, wider_slope))
 
         speed = rows.A @ d
         nearing = ~working & (speed > 100 * tree.eps(x) * tree.norm(d))
