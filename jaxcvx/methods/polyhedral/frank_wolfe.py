@@ -52,7 +52,7 @@ class FrankWolfe(Method):
       `capacity` vertices. The default is "away" with a search and "plain" with a set step.
 
     >>> f = cx.LeastSquares([[1, 0], [0, 1]], [0.9, 0.5]) + cx.Simplex()
-    >>> cx.solve(f, cx.FrankWolfe()).x.round(4).tolist()
+    >>> [round(u, 4) for u in cx.solve(f, cx.FrankWolfe()).x.tolist()]
     [0.7, 0.3]
 
     Bertsekas, Nonlinear Programming, §3.2; Lacoste-Julien and Jaggi, On the Global Linear

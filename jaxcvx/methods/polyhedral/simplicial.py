@@ -54,7 +54,7 @@ class SimplicialDecomposition(Method):
     the hull; an arbitrary one would not do. `capacity` is the number of vertices, and of cuts.
 
     >>> f = cx.LeastSquares([[1, 0], [0, 1]], [0.9, 0.5]) + cx.Simplex()
-    >>> cx.solve(f, cx.SimplicialDecomposition()).x.round(4).tolist()
+    >>> [round(u, 4) for u in cx.solve(f, cx.SimplicialDecomposition()).x.tolist()]
     [0.7, 0.3]
 
     Bertsekas, Convex Optimization Algorithms, §§6.4.2 and 6.4.4.
