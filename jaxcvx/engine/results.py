@@ -19,7 +19,7 @@ from jaxcvx.engine.storage.checkpoint import Journal, frozen, thawed
 class Running(NamedTuple):
     """Lanes in the middle of their solves: their numbers, which of them count, and their state."""
 
-    index: np.ndarray
+    numbers: np.ndarray
     alive: np.ndarray
     carry: Lanes
 

@@ -98,7 +98,8 @@ def _code_of(kind: type) -> list[Any]:
     own = (base for base in kind.__mro__[:-1] if not base.__module__.startswith("jaxcvx."))
     named = (item for base in own for item in vars(base).items() if item[0] != "__firstlineno__")
     members = (getattr(u, "fget", u) for _, u in named)
-    return [inspect.unwrap(u) for u in members if isinstance(u, types.FunctionType | int | float)]
+    kinds: Any = types.FunctionType, int, float
+    return [inspect.unwrap(u) for u in members if isinstance(u, kinds)]
 
 
 def _digest(words: list[Any]) -> str:
