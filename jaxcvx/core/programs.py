@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -41,27 +43,52 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-def program(quick: bool = True, **jit_options: Any) -> Callable[[Any], Any]:
-    """A decorator like `jit`. Only an outermost program takes options, so a traced call has none."""
+class Program:
+    """A function under `jit`. Only an outermost program takes options, so a traced call has none."""
 
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
-        nested = jax.jit(fn, **jit_options)
+    def __init__(self, fn: Callable[..., Any], quick: bool, **jit_options: Any) -> None:
+        functools.update_wrapper(self, fn)
+        self._jit, self._quick = functools.partial(jax.jit, fn, **jit_options), quick
+        self._nested, self._compiling = self._jit(), threading.Lock()
+        self._begun: set[int] = set()
 
-        @functools.cache
-        def outermost() -> Any:
-            if jax.default_backend() != "cpu":
-                return nested
-            options: dict[str, Any] = OPTIONS | (QUICK_TO_COMPILE if quick else {})
-            if jax.config.read("jax_disable_most_optimizations"):
-                options.pop("xla_backend_optimization_level", None)
-            known = {name: value for name, value in options.items() if _known(name, value)}
-            return jax.jit(fn, compiler_options=known, **jit_options)
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        if jax.default_backend() != "cpu":
+            return self._nested
+        options: dict[str, Any] = OPTIONS | (QUICK_TO_COMPILE if self._quick else {})
+        if jax.config.read("jax_disable_most_optimizations"):
+            options.pop("xla_backend_optimization_level", None)
+        return self._jit(compiler_options={k: v for k, v in options.items() if _known(k, v)})
 
-        @functools.wraps(fn)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            eager = is_eager() and not is_traced((args, kwargs))
-            return (outermost() if eager else nested)(*args, **kwargs)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not is_eager() or is_traced((args, kwargs)):
+            return self._nested(*args, **kwargs)
+        with self._compiling:  # only waits for what `ahead` began
+            pass
+        return self._outermost(*args, **kwargs)
 
-        return call
+    def ahead(self, *args: Any) -> bool:
+        """Begin to compile for arguments like these in another thread. False if that was done before."""
+        leaves, structure = jax.tree.flatten(args)
+        key = hash((structure, *map(jax.typeof, leaves)))
+        if key in self._begun:
+            return False
+        self._begun.add(key)
+        lowered = self._outermost.lower(*args)
 
-    return decorate
+        def work() -> None:
+            try:
+                with contextlib.suppress(Exception):  # the call itself will raise it
+                    lowered.compile()
+            finally:
+                self._compiling.release()
+
+        self._compiling.acquire()
+        threading.Thread(target=work).start()
+        return True
+
+
+def program(quick: bool = True, **jit_options: Any) -> Callable[[Any], Program]:
+    """The decorator that makes a `Program`."""
+    return lambda fn: Program(fn, quick, **jit_options)

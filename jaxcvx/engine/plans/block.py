@@ -173,8 +173,7 @@ def _judge(
     return lane._replace(curvature=curvature), solution, (bend, accepted & old.point.running)
 
 
-@program(quick=False)
-def assess(
+def _assess(
     calls: Lanes,
     judges: Lanes,
     limits: Limits,
@@ -202,3 +201,8 @@ def assess(
         mean = Pilot(rows, diagonal.reshape(len(diagonal), -1).mean(axis=1))
         pilot = tree.where(jnp.any(chosen), mean, pilot)
     return lanes, solutions, pilot
+
+
+assess = program(quick=False)(_assess)
+assess_least_squares = program()(_assess)
+"""For a dense quadratic loss, whose pass is little more than its two products."""

@@ -7,6 +7,7 @@ certificate for the whole problem, and the gradient from which the next round co
 
 from __future__ import annotations
 
+import copy
 import operator
 from typing import Any
 
@@ -90,6 +91,8 @@ class Newton:
         self.largest = max(most, 2 * PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
         self.set = WorkingSet(features, problem.loss.intercept, largest)
+        plain = problem.loss.quadratic and type(self.X) is Dense
+        self._assess = block.assess_least_squares if plain else block.assess
         self.hessian: Any = None
         self.whole: Any = None
         self._squares: Any = None
@@ -184,9 +187,9 @@ class Newton:
             return False
         return self.set.update(survey(calls, points, self.columns), first, growth)
 
-    def draft(self, calls: Lanes, x: Any, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Nearly the solutions, and the steps taken, from the whole Hessian alone."""
-        steps, finished = np.zeros(len(x), np.int32), False
+    def _draft(self, calls: Lanes, lanes: block.Lane) -> block.Lane:
+        """Nearly the solutions, from the whole Hessian alone."""
+        x, steps, alive, finished = lanes.point.x, lanes.point.steps, lanes.point.running, False
         for rounds in range(20):
             points = proposal.foresee(calls, self.origin, self.whole, x, steps, alive)
             changed = self._ranked(calls, points, not rounds, DRAFT_GROWTH)
@@ -194,16 +197,31 @@ class Newton:
                 break
             found = self._step(calls, points, None, changed, False, max(self.tol, DRAFT_ACCURACY))
             x, steps, finished = found.x, steps + np.asarray(found.steps), not self.set.crowded
-        return np.asarray(x), steps
+        return lanes._replace(point=lanes.point._replace(x=x, steps=steps))
+
+    def _compile_together(self, calls: Lanes, lanes: block.Lane) -> None:
+        """At a first call, the pass over the data compiles in one thread and the rest in this one."""
+        trials = Outcome(lanes.point.x, lanes.idle)
+        arguments = calls, self.judges, self.limits, lanes, trials, self._squares, self._pilot
+        if self._assess.ahead(*arguments) and self.whole is None:
+            # A step in which no lane runs, by a copy, so that nothing here changes.
+            twin, points = copy.copy(self), lanes.point._replace(running=lanes.idle != lanes.idle)
+            twin.set, twin._pilot = copy.copy(self.set), jax.tree.map(np.ones_like, self._pilot)
+            twin._ranked(calls, points, True, GROWTH)
+            twin._step(calls, points, lanes.curvature, True, True, self.tol)
 
     def solve(self, calls: Lanes, lanes: block.Lane) -> tuple[block.Lane, Solution]:
         """Rounds, until every lane of the block has its status."""
+        if self.hessian is None:
+            self._compile_together(calls, lanes)
+        if self.whole is not None:
+            lanes = self._draft(calls, lanes)
         trials = Outcome(lanes.point.x, lanes.idle)  # no steps so far
         known, rounds, settled, setbacks = np.asarray(lanes.rounds).any(), 0, 0, 0
         while True:
             if rounds or not known:
                 arguments = self.limits, lanes, trials, self._squares, self._pilot
-                lanes, solutions, self._pilot = block.assess(calls, self.judges, *arguments)
+                lanes, solutions, self._pilot = self._assess(calls, self.judges, *arguments)
             running = np.asarray(lanes.status) == RUNNING
             if not running.any():
                 return lanes, solutions
@@ -212,12 +230,12 @@ class Newton:
                 few_rows = self.X.shape[0] < 16 * self.set.size
                 if rounds + SETBACK * setbacks * few_rows > MOST_ROUNDS / (1 + few_rows):
                     self._go_direct()
-            changed = self._ranked(calls, lanes.point, not rounds, GROWTH)
+            first = not rounds and self.whole is None
+            changed = self._ranked(calls, lanes.point, first, GROWTH)
             settled = 0 if changed else settled + 1
             if np.asarray(lanes.idle)[running].max() >= 3 or settled > (4 if self.exact else 20):
                 self._be_exact()
-            unsure = not rounds and self.whole is None
-            trials = self._step(calls, lanes.point, lanes.curvature, changed, unsure, self.tol)
+            trials = self._step(calls, lanes.point, lanes.curvature, changed, first, self.tol)
             rounds += 1
 
     def stuck(self, solutions: Solution) -> np.ndarray:

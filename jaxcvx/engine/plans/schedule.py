@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import tree
-from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import is_valid
 from jaxcvx.core.programs import program
@@ -135,44 +134,28 @@ class Schedule:
 
     def _path(self, lanes: np.ndarray, fixed: frozenset[int], chains: np.ndarray | None) -> None:
         """`lanes` agree on the grid axes `fixed`. `chains` lists theirs, if they have several."""
-        newton, size = self.newton, self.layout.lanes
-
-        def blocks(size: int) -> Iterator[tuple[np.ndarray, np.ndarray, Lanes]]:
-            for index, alive in _blocks(lanes, size):
-                if chains is not None:
-                    newton.focus(np.searchsorted(chains, self.chain[index]))
-                yield index, alive, self.family.lanes(index, fixed)
-
-        latest: dict[int, np.ndarray] = {}
-        drafts: dict[int, Any] = {}
-        if self.layout.drafted:
-            for index, alive, calls in blocks(size):
-                # The same penalty on another fold is nearer than another penalty on this one.
-                twins: Any = [self._twins.get(lane) for lane in index - self.chain[index]]
-                if chains is not None or any(twin is None for twin in twins):
-                    twins = [latest.get(chain, self.start) for chain in self.chain[index]]
-                x, steps = newton.draft(calls, np.stack(twins), alive)
-                self._twins.update(zip(index - self.chain[index], x, strict=True))
-                drafts.update(zip(index, zip(x, steps, strict=True), strict=True))
-                latest.update(zip(self.chain[index], x, strict=True))
-            size = min(4 * size, rung(len(lanes)))
-
+        newton, drafted = self.newton, self.layout.drafted
         ended: Any = None
         slots: dict[Any, Any] = {}
-        for index, alive, calls in blocks(size):
-            losses = list(zip(self.chain[index], self.factors[index], strict=True))
-            if drafts:
-                x, steps = map(np.stack, zip(*(drafts[lane] for lane in index), strict=True))
-                first = block.blank(x, steps, alive, curved=False)
-            elif all(loss in slots for loss in losses):
+        latest: dict[int, np.ndarray] = {}
+        for index, alive in _blocks(lanes, self.layout.lanes):
+            calls, chain = self.family.lanes(index, fixed), self.chain[index]
+            if chains is not None:
+                newton.focus(np.searchsorted(chains, chain))
+            losses = list(zip(chain, self.factors[index], strict=True))
+            if not drafted and all(loss in slots for loss in losses):
                 source = np.array([slots[loss] for loss in losses], np.int32)
                 first = block.inherited(calls, ended, source, alive)
             else:
-                x = np.stack([latest.get(chain, self.start) for chain in self.chain[index]])
+                # The same penalty on another fold is nearer than another penalty on this one.
+                pairs = zip(index - chain, chain, strict=True)
+                x = np.stack([self._twins.get(k, latest.get(c, self.start)) for k, c in pairs])
                 first = block.blank(x, np.zeros_like(index), alive, not newton.exact)
             ended, solutions = newton.solve(calls, first)
             self.results.store(index, solutions, alive & ~newton.stuck(solutions))
             sound = np.flatnonzero(alive & (np.asarray(ended.status) != Status.NON_FINITE))
             slots = {losses[slot]: slot for slot in sound}
             x = np.asarray(ended.point.x)
-            latest.update({self.chain[index[slot]]: x[slot] for slot in sound})
+            latest.update(zip(chain[sound], x[sound], strict=True))
+            if drafted and self.layout.apart:
+                self._twins.update(zip((index - chain)[sound], x[sound], strict=True))
