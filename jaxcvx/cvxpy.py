@@ -44,9 +44,9 @@ class Solver(ConicSolver):
     and to `ADMM` and `PDHG` the multipliers too. `solver_stats.extra_stats` is the `Solution`.
     """
 
-    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # noqa: RUF012
-    PSD_TRIANGLE_KIND = TriangleKind.LOWER
-    PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS: Any = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # noqa: RUF012
+    PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
+    PSD_SQRT2_SCALING: Any = True
 
     def __init__(
         self, method: Method | None = None, *, tol: Any = None, max_steps: int | None = None

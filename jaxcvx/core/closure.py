@@ -54,7 +54,7 @@ class _Fingerprint:
         if isinstance(value, ClosedJaxpr) and value.consts:
             return self.of_jaxpr(value.jaxpr), tuple(map(self.of_value, value.consts))
         if isinstance(value, ClosedJaxpr | Jaxpr):
-            return self.of_jaxpr(getattr(value, "jaxpr", value))
+            return self.of_jaxpr(getattr(value, "jaxpr", value))  # type: ignore[arg-type]
         if isinstance(value, tuple | list):
             return tuple(map(self.of_value, value))
         if isinstance(value, jax.Array | jax.core.Tracer):

@@ -69,7 +69,7 @@ class Program:
         return self._outermost(*args, **kwargs)
 
     def ahead(self, *args: Any) -> bool:
-        """Begin to compile for arguments like these in another thread. False if that was done before."""
+        """Begin to compile for arguments like these in another thread; False if done before."""
         leaves, structure = jax.tree.flatten(args)
         key = hash((structure, *map(jax.typeof, leaves)))
         if key in self._begun:

@@ -73,7 +73,9 @@ def sweep(
     moving, (family, limits) = family, differentiation.detached((family, limits))
 
     if is_eager() and not arrays.is_traced((family, limits)):
-        journal = checkpoint and Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
+        journal = None
+        if checkpoint is not None:
+            journal = Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
         with (
             Progress(progress, axes.size, "lanes") as bar,
             Results(axes.size, bar, journal) as results,

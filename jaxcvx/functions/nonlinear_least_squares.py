@@ -78,6 +78,6 @@ class NonlinearLeastSquares(UserFunction):
             return super().batch(index)
 
         def term(x: Tree, row: Any) -> jax.Array:
-            return self.n_terms * jnp.sum(self._flat(x, row) ** 2) / 2
+            return (self.n_terms or 1) * jnp.sum(self._flat(x, row) ** 2) / 2
 
         return FiniteSum(term, self.data).batch(index)

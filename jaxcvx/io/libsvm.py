@@ -143,7 +143,8 @@ def _without(chars: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> bytes:
 
 
 def _line_by_line(block: str, first: int, path: FilePath) -> _Rows:
-    rows, indices, values = [], [], []
+    rows: list[Any] = []
+    indices, values = [], []
     numeric_labels = first == 1 and _numeric_labels(block)
     for number, line in numbered_lines(block, first):
         words = _SPACED_COLON.sub(":", line.partition("#")[0]).split()

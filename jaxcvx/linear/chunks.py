@@ -59,7 +59,8 @@ class Chunks:
         return complaint(f"{self.name} {message}")
 
     def _survey(self) -> None:
-        self.rows, targets = 0, []
+        targets: list[Any] = []
+        self.rows = 0
         for X, y in self._pieces():
             if not self.rows:
                 self.columns, self.sparse = X.shape[1], scipy.sparse.issparse(X)

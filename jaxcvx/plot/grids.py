@@ -173,6 +173,7 @@ def _edges(name: str, values: np.ndarray) -> np.ndarray:
 
 def _outline(edges: list[np.ndarray], lanes: np.ndarray) -> Any:
     """One path around the marked cells, so that the hatching runs through them all."""
-    rows, columns = np.nonzero(lanes)
+    cells: Any = np.nonzero(lanes)
+    rows, columns = cells
     x, y = edges[0][columns[:, None] + [0, 1, 1, 0]], edges[1][rows[:, None] + [0, 0, 1, 1]]
     return axes.matplotlib("path").Path.make_compound_path_from_polys(np.stack([x, y], axis=-1))

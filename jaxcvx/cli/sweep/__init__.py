@@ -6,6 +6,7 @@ import argparse
 import json
 import time
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 from jaxcvx.cli.options import count, folded, number
 from jaxcvx.cli.output import check_outputs
@@ -16,7 +17,7 @@ _positive = number(lambda value: value > 0, "a positive number")
 _fraction = number(lambda value: 0 < value < 1, "a number between 0 and 1")
 
 
-def _one_of(names: Iterable[str]) -> dict[str, Callable[[str], str] | tuple[str, ...]]:
+def _one_of(names: Iterable[str]) -> dict[str, Any]:
     spelled: Mapping[str, str] = {folded(name): name for name in names}
 
     def convert(text: str) -> str:

@@ -29,7 +29,8 @@ class Identity(Operator):
     def matvec(self, x: jax.Array) -> jax.Array:
         return x if self.factor == 1 else self.factor * x
 
-    rmatvec = matvec
+    def rmatvec(self, y: jax.Array) -> jax.Array:
+        return self.matvec(y)
 
     @property
     def entries(self) -> int:
@@ -87,7 +88,8 @@ class Congruence(Operator):
     def matvec(self, x: jax.Array) -> jax.Array:
         return self.outer.rmatvec(self.inner.matvec(self.outer.matvec(x)))
 
-    rmatvec = matvec
+    def rmatvec(self, y: jax.Array) -> jax.Array:
+        return self.matvec(y)
 
     def dense(self, dtype: Any) -> jax.Array:
         matrix = self.outer.dense(dtype)

@@ -105,7 +105,7 @@ def _equilibrate(program: Program, bend: jax.Array, slack: float) -> tuple[jax.A
     def improve(carry: Any) -> Any:
         old, count = carry
         return tree.where(
-            old[2] > slack, _balance(program, bend, *old[:2], jnp.inf), old
+            old[2] > slack, _balance(program, bend, old[0], old[1], jnp.inf), old
         ), count + 1
 
     start = (

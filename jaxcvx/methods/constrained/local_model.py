@@ -81,4 +81,4 @@ def report(problem: Function, state: PrimalDualState, ray: jax.Array, proxes: bo
 
 def rounding(*sizes: jax.Array) -> jax.Array:
     """What a test of descent must forgive in a sum of numbers of these sizes."""
-    return 16 * tree.eps(sizes) * sum(map(abs, sizes))
+    return 16 * tree.eps(sizes) * sum(map(abs, sizes[1:]), abs(sizes[0]))

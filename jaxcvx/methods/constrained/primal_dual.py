@@ -116,7 +116,7 @@ def report(problem: Function, form: Lowering, state: PrimalDualState) -> Report:
     if program.P is None and program.ridge is None and _only_constraints(program):
         # With nothing to minimise, 0 is an exact multiplier of any feasible point.
         y = jnp.where(jnp.any(program.q != 0), y, 0)
-    true_value = None
+    true_value: Any = None
     if len(state.v) > program.layout.size:
         true_value = sum(term.cost(state.x) for term in as_sum(problem).terms)
     found = errors.measure(program, state.units, state.v, y, true_value)

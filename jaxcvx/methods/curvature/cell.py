@@ -29,6 +29,7 @@ def is_entrywise(term: Function) -> bool:
 
 def flattened(g: Any, x: Tree) -> Entrywise:
     """An entrywise term with one number for each entry of the flat x. An intercept stays free."""
+    term: Any
     term, own = (g.function, x[0]) if isinstance(g, OnCoefficients) else (g, x)
     shape, spare = getattr(own, "shape", (tree.size(own),)), tree.size(x) - tree.size(own)
 

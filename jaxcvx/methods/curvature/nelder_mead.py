@@ -103,8 +103,8 @@ class NelderMead(Method):
         spent = (
             1 + (expand | contract).astype(jnp.int32) + (len(values) - 1) * anew.astype(jnp.int32)
         )
-        simplex = lax.cond(any_lane(anew), rebuild, lambda: replaced)
-        return _sorted(state.x, *simplex, state.evaluations + spent)
+        vertices, values = lax.cond(any_lane(anew), rebuild, lambda: replaced)
+        return _sorted(state.x, vertices, values, state.evaluations + spent)
 
 
 def _projection(parts: Parts, like: Tree) -> Any:

@@ -30,21 +30,21 @@ class Draw(NamedTuple):
     """One batch of a pass."""
 
     terms: Batch
-    index: jax.Array
+    rows: jax.Array
     following: jax.Array
     """The indices of the next batch."""
-    count: int
+    n_terms: int
     batches: int
 
     def slopes(self, x: Tree, step_size: Scalar | None = None) -> Tree:
         """Those of the batch, and 0 for its padding."""
         slopes = self.terms.slopes(x, step_size)
-        real = self.index < self.count
+        real = self.rows < self.n_terms
         return jax.tree.map(lambda u: jnp.where(along_rows(real, u), u, 0), slopes)
 
     def share(self, slopes: Tree) -> Tree:
         """What `slopes` contribute to the gradient of the mean."""
-        return tree.scale(1 / self.count, self.terms.gradient(slopes))
+        return tree.scale(1 / self.n_terms, self.terms.gradient(slopes))
 
 
 class IncrementalState(Module):

@@ -76,7 +76,7 @@ class Incremental(IncrementalMethod):
         return [term for term in rest if term.is_set and constraints.has_residuals(term)]
 
     def settle(self, problem: Function, x: Tree, draw: Draw) -> Tree:
-        turn = draw.index[0] // (len(draw.index) if self.order == "cyclic" else 1)
+        turn = draw.rows[0] // (len(draw.rows) if self.order == "cyclic" else 1)
         for term in self._visited(problem):
             breach = constraints.breach(_share(term, turn, draw.batches), x)
             x = tree.move(x, -breach.step_size(), breach.gradient)

@@ -36,6 +36,9 @@ def _mean(terms: Function, slopes: Tree) -> Tree:
 class TableMethod(IncrementalMethod):
     """The table starts with the gradients at x0. For a loss it holds one number for each row."""
 
+    def __init__(self, step_size: Any, batch_size: int | None, order: str, seed: Any) -> None:
+        super().__init__(step_size, batch_size, order, seed)
+
     def direction(self, mean: Tree, change: Tree, batches: int) -> Tree:
         """From the table's mean before a batch, and what the batch changes in it."""
         raise NotImplementedError
@@ -54,7 +57,7 @@ class TableMethod(IncrementalMethod):
         fresh = draw.slopes(x)
         change = draw.share(tree.sub(fresh, carry.upcoming))
         slopes = jax.tree.map(
-            lambda old, new: old.at[draw.index].set(new, mode="drop", unique_indices=True),
+            lambda old, new: old.at[draw.rows].set(new, mode="drop", unique_indices=True),
             carry.slopes,
             fresh,
         )

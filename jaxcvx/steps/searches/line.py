@@ -81,6 +81,6 @@ class Line(NamedTuple):
     def end_slope(self) -> jax.Array:
         return self.bend - self.fall
 
-    def decreases(self, fraction: jax.Array) -> jax.Array:
+    def decreases(self, fraction: jax.Array | float) -> jax.Array:
         """Armijo's test: the objective fell by this fraction of what the gradient predicts."""
         return (self.change <= -fraction * self.fall) & (self.fall >= 0)
