@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import multiprocessing
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -233,16 +234,26 @@ def _mpax(model: Model) -> Callable[[float], tuple[np.ndarray, bool]]:
     return lambda tol: jax.device_get(compiled(tol, data))
 
 
+def _cpu_seconds(call: Callable[[], Any]) -> tuple[float, Any]:
+    """Of all threads. These programs are too small for either solver to gain from a second core."""
+    start, result = time.process_time(), jax.block_until_ready(call())
+    return time.process_time() - start, result
+
+
 def _to_the_objective(solver: Any, model: Model, optimum: float) -> tuple[float, bool]:
-    """Seconds at the loosest tolerance that reaches the objective, or up to the step limit."""
+    """The time at the loosest tolerance that reaches the objective, or up to the step limit."""
     solver(1.0)
     for tol in TOLERANCES[3:]:
-        seconds, (x, converged) = timed(partial(solver, tol))
+        seconds, (x, converged) = _cpu_seconds(partial(solver, tol))
         reached = abs(model.c @ x + model.constant - optimum) <= OBJECTIVE_ERROR * abs(optimum)
         if reached or not converged:
             break
-    repeats = [timed(partial(solver, tol))[0] for _ in range(2 * (seconds < 0.5))]
+    repeats = [_cpu_seconds(partial(solver, tol))[0] for _ in range(2 * (seconds < 0.5))]
     return min([seconds, *repeats]), bool(reached)
+
+
+def _shifted_mean(seconds: np.ndarray) -> float:
+    return float(np.exp(np.mean(np.log(seconds + SHIFT))) - SHIFT)
 
 
 def netlib() -> Iterator[Row]:
@@ -257,16 +268,16 @@ def netlib() -> Iterator[Row]:
             (ours, _), (theirs, _) = both
             misses = [name for name, (_, ok) in zip(("ours", "MPAX"), both, strict=True) if not ok]
             note = f"at the step limit: {', '.join(misses)}" if misses else ""
-            yield Row(entry["file"], ours, "MPAX r2HPDHG", theirs, note=note)
+            yield Row(entry["file"], ours, "MPAX r2HPDHG", theirs, unit="CPU s", note=note)
             jax.clear_caches()
     seconds, reached = np.array(results).T
-    ours, theirs = np.exp(np.mean(np.log(seconds + SHIFT), axis=1)) - SHIFT
     yield Row(
         f"PDHG on {len(results)} Netlib files to {OBJECTIVE_ERROR:g}, shifted geometric mean",
-        ours,
+        _shifted_mean(seconds[0]),
         "MPAX r2HPDHG",
-        theirs,
+        _shifted_mean(seconds[1]),
         target=2,
+        unit="CPU s",
         note="reached on {:.0f} files against {:.0f}".format(*reached.sum(axis=1)),
     )
 

@@ -73,6 +73,7 @@ class _Declarations:
     whole_gradients: Any = False
     scratch: Any = ()
     lockstep: Any = False
+    leap: Any = None
 
 
 class Method(Module, _Declarations):
@@ -97,6 +98,8 @@ class Method(Module, _Declarations):
       then runs small groups of lanes to their end, in one program.
     - `scratch`: the names of large fields of the state that only `step` reads, which the loop then
       need not copy.
+    - `leap(problem, state, count)`: the same as `count` steps that end at the next test or before,
+      for steps so cheap that the loop around them would cost as much.
     - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
       that it tests.
     """
@@ -104,6 +107,8 @@ class Method(Module, _Declarations):
     def __init_subclass__(cls) -> None:
         if "init" in vars(cls):
             cls.init = _from_any_point(vars(cls)["init"])  # type: ignore[method-assign]
+        if "step" in vars(cls) and "leap" not in vars(cls):
+            cls.leap = None
         for name in ("step", "report"):
             if name in vars(cls):
                 setattr(cls, name, _in_the_dtype_of_x(vars(cls)[name]))

@@ -22,6 +22,8 @@ from jaxcvx.linear.operator import Operator, along_rows
 WIDTHS = (1, 2, 4, 8, 16)
 SEGMENT_COST = 6
 """Adding a segment to its row costs about as much as this many gathered entries."""
+FEW_ENTRIES = 2**15
+"""A matrix with fewer stays in the cache, where segments wider than 4 only add padding."""
 SEGMENTS_AT_ONCE = 1024
 """Rows are made dense in turns of this many segments, so that no shape depends on their lengths."""
 
@@ -39,7 +41,8 @@ class Segments(Module):
     @staticmethod
     def from_csr(matrix: Any, dtype: Any) -> Segments:
         lengths = np.diff(matrix.indptr)
-        width = min(WIDTHS, key=lambda w: int((-(-lengths // w)).sum()) * (w + SEGMENT_COST))
+        widths = [w for w in WIDTHS if w <= 4 or matrix.nnz >= FEW_ENTRIES]
+        width = min(widths, key=lambda w: int((-(-lengths // w)).sum()) * (w + SEGMENT_COST))
         counts = -(-lengths // width)
         starts = np.concatenate([[0], np.cumsum(counts)])
         used = int(starts[-1])

@@ -33,11 +33,19 @@ class Pair(NamedTuple):
     y: jax.Array
 
 
+class StepSizes(NamedTuple):
+    tau: jax.Array
+    sigma: jax.Array
+    over_sigma: jax.Array
+
+
 class Epoch(Module):
     """What changes only at a test. `weight` is ω, and `drift` sums its past corrections."""
 
     anchor: Pair
-    step_sizes: Pair
+    step_sizes: StepSizes
+    q: jax.Array
+    """The linear cost, or 0 while only a feasible point is sought."""
     start: jax.Array
     first_error: jax.Array
     last_error: jax.Array
@@ -100,38 +108,49 @@ class PDHG(Method):
         smoothness, inf = primal_dual.smoothness(program, d, v), tree.number(jnp.inf, v)
         sizes = _step_sizes(units, norm, weight, smoothness)
         z, zero, verdict = Pair(v, y), jnp.int32(0), Verdict.none()
-        epoch = Epoch(z, sizes, zero, inf, inf, weight, 0 * weight, smoothness, verdict)
+        epoch = Epoch(z, sizes, program.q, zero, inf, inf, weight, 0 * weight, smoothness, verdict)
         x = program.layout.restore(v)
         return PDHGState(x, v, y, program, units, verdict, z, zero, epoch, norm)
 
     def step(self, problem: Function, state: PDHGState) -> PDHGState:
-        program, epoch, z, k = state.program, state.epoch, state.z, state.k + 1
-        new = _map(program, epoch, z)
-        pull = 1 / (k - epoch.start + 1).astype(z.v.dtype)
-        z = jax.tree.map(lambda a, b, c: (1 - pull) * (2 * a - b) + pull * c, new, z, epoch.anchor)
-        if program.f is not None:
-            epoch = _follow_curvature(state, new)
-        z, epoch = lax.cond(
-            k % PERIOD == 0, lambda: _test(state, epoch, z, new), lambda: (z, epoch)
-        )
-        x = program.layout.restore(new.v)
-        return state.replace(x=x, v=new.v, y=new.y, z=z, k=k, epoch=epoch)
+        return _tested_if_due(_halpern(state), True)
+
+    def leap(self, problem: Function, state: PDHGState, count: jax.Array) -> PDHGState:
+        state = lax.fori_loop(jnp.int32(0), count, lambda _, s: _halpern(s), state.replace(x=None))
+        return _tested_if_due(state, count > 0)
 
     def report(self, problem: Function, state: PDHGState) -> Report:
         form = lower(problem, state.x, proxes=True)
         return primal_dual.report(problem, form, state.replace(verdict=state.epoch.verdict))
 
 
-def _step_sizes(units: Units, norm: Any, weight: Any, smoothness: Any) -> Pair:
+def _halpern(state: PDHGState) -> PDHGState:
+    epoch, k = state.epoch, state.k + 1
+    new = _map(state.program, epoch, state.z)
+    pull = 1 / (k - epoch.start + 1).astype(new.v.dtype)
+    z = tree.move(tree.scale(1 - pull, tree.sub(tree.scale(2, new), state.z)), pull, epoch.anchor)
+    if state.program.f is not None:
+        epoch = _follow_curvature(state, new)
+    return state.replace(v=new.v, y=new.y, z=z, k=k, epoch=epoch)
+
+
+def _tested_if_due(state: PDHGState, moved: Any) -> PDHGState:
+    due = moved & (state.k % PERIOD == 0)
+    z, epoch = lax.cond(due, lambda: _test(state), lambda: (state.z, state.epoch))
+    return state.replace(x=state.program.layout.restore(state.v), z=z, epoch=epoch)
+
+
+def _step_sizes(units: Units, norm: Any, weight: Any, smoothness: Any) -> StepSizes:
     """Full reflection needs 1/τ − σ‖A‖² ≥ L, twice what the plain method does."""
-    return Pair(units.columns**2 / (norm * weight + smoothness), units.rows**2 * (weight / norm))
+    sigma = units.rows**2 * (weight / norm)
+    return StepSizes(units.columns**2 / (norm * weight + smoothness), sigma, 1 / sigma)
 
 
 def _map(program: Program, epoch: Epoch, z: Pair) -> Pair:
-    tau, sigma = epoch.step_sizes
-    slope = jnp.where(epoch.verdict.seeking, 0, program.q) + program.A.rmatvec(z.y)
+    tau, sigma, over_sigma = epoch.step_sizes
+    slope = epoch.q + program.A.rmatvec(z.y)
     v = program.prox(z.v - tau * (slope + program.curve(z.v) + program.smooth(z.v)[1]), tau)
-    return Pair(v, program.multiplier(z.y / sigma + program.A.matvec(2 * v - z.v), sigma))
+    return Pair(v, program.multiplier(z.y * over_sigma + program.A.matvec(2 * v - z.v), sigma))
 
 
 def _follow_curvature(state: PDHGState, new: Pair) -> Epoch:
@@ -145,14 +164,15 @@ def _follow_curvature(state: PDHGState, new: Pair) -> Epoch:
 
 def _error(program: Program, epoch: Epoch, move: Pair) -> jax.Array:
     """The length of a move, in the norm in which T is firmly nonexpansive."""
-    squares = tree.sum_of(lambda u, size: u * u / size, move, epoch.step_sizes)
+    squares = tree.sum_of(lambda u, size: u * u / size, move, Pair(*epoch.step_sizes[:2]))
     return tree.safe_sqrt(squares - 2 * jnp.vdot(move.y, program.A.matvec(move.v)))
 
 
-def _test(state: PDHGState, epoch: Epoch, z: Pair, new: Pair) -> tuple[Pair, Epoch]:
-    """Look for rays, and restart from `new` with another primal weight if it is time."""
-    program, units, k = state.program, state.units, state.k + 1
-    move, way = tree.sub(new, state.z), tree.sub(new, epoch.anchor)
+def _test(state: PDHGState) -> tuple[Pair, Epoch]:
+    """Look for rays, and restart from T(z) with another primal weight if it is time."""
+    program, units, epoch, z, k = state.program, state.units, state.epoch, state.z, state.k
+    new = _map(program, epoch, z)
+    move, way = tree.sub(new, z), tree.sub(new, epoch.anchor)
     verdict = primal_dual.try_rays(epoch.verdict, program, units, move, way)
     error = _error(program, epoch, move)
     restart = (
@@ -180,7 +200,8 @@ def _test(state: PDHGState, epoch: Epoch, z: Pair, new: Pair) -> tuple[Pair, Epo
     afresh = verdict.seeking & ~epoch.verdict.seeking
     new, weight = tree.where(afresh, (tree.zeros_like(new), natural), (new, weight))
     sizes = _step_sizes(units, state.norm, weight, epoch.smoothness)
-    fresh = Epoch(new, sizes, k, error, error, weight, drift, epoch.smoothness, verdict)
+    q = jnp.where(verdict.seeking, 0, program.q)
+    fresh = Epoch(new, sizes, q, k, error, error, weight, drift, epoch.smoothness, verdict)
     first = _error(program, fresh, tree.sub(_map(program, fresh, new), new))
     fresh = fresh.replace(first_error=first, last_error=first)
     same = epoch.replace(last_error=error, verdict=verdict)
