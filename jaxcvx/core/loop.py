@@ -219,7 +219,8 @@ def _check(
     bound = jnp.where(lost, now.lower_bound, jnp.fmax(now.lower_bound, old.at.lower_bound))
     now, before = now._replace(lower_bound=bound), old.at._replace(lower_bound=bound)
 
-    failure = carry.watch.failure(x, now, carry.checks)
+    # With multipliers, the value may explode on the way to a proof that there is no solution.
+    failure = carry.watch.failure(x, now, carry.checks, may_explode=report.violation is not None)
     if not carry.judge.overflow_only(problem):
         rising = carry.watch.value > carry.watch.least_value + now.noise
         undefined = jnp.isnan(now.value) & ~rising

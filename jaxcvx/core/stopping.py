@@ -107,10 +107,10 @@ class Watch(Module):
         unproved = (at.lower_bound == -jnp.inf) & (at.residual <= band)
         return frozen | at_rounding_level(at) | unproved
 
-    def failure(self, x: Tree, at: Measurement, checks: jax.Array) -> jax.Array:
+    def failure(self, x: Tree, at: Measurement, checks: jax.Array, may_explode: bool) -> jax.Array:
         """The status that non-finite or exploding numbers call for, if any."""
         broken = ~(jnp.isfinite(at.value) & tree.all_finite(x))
-        seen = (checks >= 2) & (self.first_values > 0)
+        seen = (checks >= 2) & (self.first_values > 0) & (not may_explode)
         exploded = seen & (at.value > BLOW_UP * self.first_values)
         return choose_status(
             (broken & (checks == 0), Status.NON_FINITE),

@@ -106,7 +106,9 @@ def _rows(cost: Function, A: Any, lower: Any, upper: Any, labels: tuple[str, ...
     name, *names = labels
     matrix, pairs = as_operator(A, name), zip((lower, upper), names, strict=True)
     if matrix.shape[1:] != cost.shape:
-        raise ValueError(f"{name} has {matrix.shape[1]} columns, but x has {cost.shape[0]} entries.")
+        raise ValueError(
+            f"{name} has {matrix.shape[1]} columns, but x has {cost.shape[0]} entries."
+        )
     bounds = [None if bound is None else _widened(bound, label) for bound, label in pairs]
     for bound, label in zip(bounds, names, strict=True):
         if bound is not None and bound.shape not in ((), matrix.shape[:1]):

@@ -60,6 +60,21 @@ class ADMMState(PrimalDualState):
     penalty: Penalty
     seen: jax.Array
     """The largest curvature that f has shown."""
+    total: tuple[jax.Array, ...]
+    """The sums of the `_MOVING` fields over the steps after `opened`."""
+    opened: jax.Array
+
+
+_MOVING = "u", "z", "v", "y", "w"
+
+
+def _moving(state: ADMMState) -> tuple[jax.Array, ...]:
+    return tuple(getattr(state, name) for name in _MOVING)
+
+
+def _moved(state: ADMMState, values: tuple[jax.Array, ...]) -> ADMMState:
+    state = state.replace(**dict(zip(_MOVING, values, strict=True)))
+    return state.replace(x=state.program.layout.restore(state.v))
 
 
 class ADMM(Method):
@@ -74,8 +89,9 @@ class ADMM(Method):
     and the first line is an average; `blocks` cuts a loss into that many sets of rows.
 
     α is the `relaxation`, in (0, 2). `penalty` is ρ in the equilibrated problem; if `adaptive`, it
-    balances the residuals, at times ever further apart. `dual` starts the multipliers from an
-    earlier `Solution.dual`. The residuals fall like 1/√k, and linearly on a quadratic program.
+    balances the residuals, at times ever further apart, and the method then restarts from the mean
+    of the last steps where that is better. `dual` starts the multipliers from an earlier
+    `Solution.dual`. The residuals fall like 1/√k, and linearly on a quadratic program.
 
     >>> nearest = cx.Quadratic(np.eye(2), [-2.0, -3.0]) + cx.Polyhedron([[1, 1]], [1])
     >>> sol = cx.solve(nearest, cx.ADMM())
@@ -126,7 +142,8 @@ class ADMM(Method):
         seen, k = primal_dual.smoothness(program, units.columns, v, quadratic=False), jnp.int32(0)
         penalty = self._penalty(program, units, tree.number(self.penalty, v), 2 * seen, k)
         x, z = program.layout.restore(v), program.A.matvec(v)
-        return ADMMState(x, v, y, program, units, Verdict.none(), v, z, w, k, penalty, seen)
+        common, total = (x, v, y, program, units, Verdict.none()), tree.zeros_like((v, z, v, y, w))
+        return ADMMState(*common, v, z, w, k, penalty, seen, total, k)
 
     def step(self, problem: Function, state: ADMMState) -> ADMMState:
         program, rho, alpha, u = state.program, state.penalty, self.relaxation, state.u
@@ -143,7 +160,6 @@ class ADMM(Method):
         if program.f is not None:
             seen = jnp.maximum(seen, primal_dual.secant(program, state.units.columns, state.u, u))
         new = state.replace(
-            x=program.layout.restore(v),
             v=v,
             y=y,
             u=u,
@@ -153,30 +169,44 @@ class ADMM(Method):
             seen=seen,
         )
         due = (new.k % PERIOD == 0) | (program.f is not None and any_lane(seen > rho.smoothness))
-        reviewed = lax.cond(due, lambda: self._review(state, new), lambda: (state.verdict, rho))
-        return new.replace(verdict=reviewed[0], penalty=reviewed[1])
+        new = new.replace(total=tree.add(state.total, _moving(new)))
+
+        def changes(s: ADMMState) -> Any:
+            return _moving(s), {k: getattr(s, k) for k in ("verdict", "penalty", "total", "opened")}
+
+        values, rest = lax.cond(
+            due, lambda: changes(self._review(state, new)), lambda: changes(new)
+        )
+        return _moved(new, values).replace(**rest)
 
     def report(self, problem: Function, state: ADMMState) -> Report:
         return primal_dual.report(problem, self._lower(problem, state.x), state)
 
-    def _review(self, old: ADMMState, new: ADMMState) -> tuple[Verdict, Penalty]:
-        """Try the last change as a ray, and balance the residuals."""
+    def _review(self, old: ADMMState, new: ADMMState) -> ADMMState:
+        """Try the last change as a ray, restart, and balance the residuals."""
         program, units, rho = new.program, new.units, new.penalty
         verdict = old.verdict.after(program, units, new.v - old.v, new.y - old.y)
-        ratio = _imbalance(new)
+        afresh = verdict.seeking & ~old.verdict.seeking
+        new = _averaged(new) if self.adaptive else new
+        new = _moved(new, tree.where(afresh, tree.zeros_like(new.total), _moving(new)))
+        new = new.replace(verdict=verdict, total=tree.where(afresh, _moving(new), new.total))
+        primal, dual = _residuals(new)
+        ratio = jnp.clip(jnp.sqrt(primal / dual), 1e-2, 1e2)
         change = self.adaptive & ((ratio > IMBALANCE) | (ratio < 1 / IMBALANCE))
         change &= (new.k % PERIOD == 0) & (4 * (new.k - rho.since) >= new.k) & ~verdict.seeking
         span, bent = tree.eps(ratio) ** 0.4, new.seen > rho.smoothness
         level = jnp.where(change, jnp.clip(rho.level * ratio, span, 1 / span), rho.level)
+        level = jnp.where(afresh, self.penalty, level)
         smoothness = jnp.where(bent, 2 * new.seen, rho.smoothness)
         since = jnp.where(change, new.k, rho.since)
         if not self.adaptive and program.f is None:
-            return verdict, rho
-        return verdict, lax.cond(
-            any_lane(change | bent),
+            return new
+        penalty = lax.cond(
+            any_lane(change | bent | afresh),
             lambda: self._penalty(program, units, level, smoothness, since),
             lambda: rho,
         )
+        return new.replace(penalty=penalty)
 
     def _penalty(
         self, program: Program, units: Units, level: jax.Array, smoothness: Any, since: Any
@@ -230,8 +260,20 @@ def _solve(state: ADMMState, target: jax.Array) -> jax.Array:
     )[0]
 
 
-def _imbalance(state: ADMMState) -> jax.Array:
-    """The root of the relative primal residual over the relative dual one."""
+def _averaged(state: ADMMState) -> ADMMState:
+    """Near a vertex the iterates spiral in slowly, and the mean of a few turns is far closer."""
+    count = state.k - state.opened
+    mean = _moved(state, tree.scale(1 / count.astype(state.u.dtype), state.total))
+    better = 2 * sum(_residuals(mean)) < sum(_residuals(state))
+    over = (4 * count >= state.k) & (state.k % PERIOD == 0)
+    return _moved(state, tree.where(over & better, _moving(mean), _moving(state))).replace(
+        total=tree.where(over, tree.zeros_like(state.total), state.total),
+        opened=jnp.where(over, state.k, state.opened),
+    )
+
+
+def _residuals(state: ADMMState) -> tuple[jax.Array, jax.Array]:
+    """The relative primal and dual residuals."""
     program, d, e, u = state.program, state.units.columns, state.units.rows, state.u
     image, pull, slope = program.A.matvec(u), program.A.rmatvec(state.y), program.gradient(u, 0 * e)
     apart = tree.norm((e * (image - state.z), (u - state.v) / d))
@@ -239,4 +281,4 @@ def _imbalance(state: ADMMState) -> jax.Array:
     forces = tree.norm((d * pull, d * state.w, d * slope))
     dual = tree.ratio(tree.norm(d * (slope + pull + state.w)), forces, 1)
     noise = 16 * tree.eps(u)
-    return jnp.clip(jnp.sqrt((primal + noise) / (dual + noise)), 1e-2, 1e2)
+    return primal + noise, dual + noise

@@ -26,6 +26,8 @@ PERIOD = 100
 SUFFICIENT, NECESSARY, LONG = 0.2, 0.5, 0.36
 """Restart when the error has fallen to the first share; to the second and rises; or when the run
 makes up the third share of all steps."""
+FAR = 100
+"""A point this many times the largest right-hand side may be following a ray."""
 
 
 class Pair(NamedTuple):
@@ -196,6 +198,10 @@ def _test(state: PDHGState) -> tuple[Pair, Epoch]:
     weight = epoch.weight * jnp.exp(0.99 * miss + 0.01 * drift)
     natural, span = units.price / units.length, tree.eps(error) ** 0.5
     weight = jnp.clip(weight, span * natural, natural / span)
+    # Along a ray the weight falls for ever. Once it is below the curvature that only stops y, and
+    # the ray never settles.
+    astray = tree.max_abs(new.v / units.columns) > FAR * units.longest
+    weight = jnp.maximum(weight, jnp.where(astray, 0.1 * epoch.smoothness / state.norm, 0))
 
     afresh = verdict.seeking & ~epoch.verdict.seeking
     new, weight = tree.where(afresh, (tree.zeros_like(new), natural), (new, weight))

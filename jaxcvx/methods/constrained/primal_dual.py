@@ -120,7 +120,10 @@ def report(problem: Function, form: Lowering, state: PrimalDualState) -> Report:
     if len(state.v) > program.layout.size:
         true_value = sum(term.cost(state.x) for term in as_sum(problem).terms)
     found = errors.measure(program, state.units, state.v, y, true_value)
-    feasible = found.primal <= tree.eps(y) ** 0.5
+    # Against the right-hand sides: far along a ray, any violation is small beside the point itself.
+    excess = state.units.rows * program.row_costs(program.A.matvec(state.v))[1]
+    worst = jnp.maximum(found.primal, tree.max_abs(excess) / state.units.longest)
+    feasible = worst <= tree.eps(y) ** 0.5
     undecided = seeking | infeasible
     return Report(
         hint=form.slopes[0](y) if _one_loss_and_penalties(problem, form) else None,

@@ -60,7 +60,7 @@ def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicSta
     )
     sides = jnp.where(form.paired, tree.ratio(mu, at.z) - at.s, 0)
     cones = tree.sub(tree.scale(mu, inverses), newton.points)
-    direction = newton.direction(Aim(tree.number(1, v), sides, cones))
+    direction = newton.direction(Aim(newton.residuals, sides, cones))
     d, misses = direction.point, (newton.residuals.sides[:2], newton.residuals.cones)
 
     def barrier(point: Point) -> jax.Array:

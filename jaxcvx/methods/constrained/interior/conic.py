@@ -66,7 +66,10 @@ def start(program: Program, units: Units, v: jax.Array) -> ConicState:
 
 def step(state: ConicState, way: str, rays: bool = True) -> ConicState:
     program, units, old = state.program, state.units, state.point
-    form = state.embedding.replace(q=jnp.where(state.verdict.seeking, 0, state.embedding.q))
+    form = state.embedding
+    if rays:
+        cost = {"P": form.P, "ridge": form.ridge, "q": form.q}
+        form = form.replace(**tree.where(state.verdict.seeking, tree.zeros_like(cost), cost))
     point, alpha = predictor_corrector.step(form, old, way, state.boost)
 
     # The equations are homogeneous, so this changes nothing but the range of the numbers.

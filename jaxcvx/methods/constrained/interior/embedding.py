@@ -148,6 +148,12 @@ class Embedding(Module):
         cones = sum(jnp.vdot(c.offset, z) for c, z in zip(self.cones, at.cone_z, strict=True))
         return jnp.sum(self.b * jnp.vstack([at.z[:2], at.s[2:]])) + cones
 
+    def share_of_tau(self, residuals: Residuals, tau: jax.Array) -> Residuals:
+        """The terms of the linear residuals that have τ in them."""
+        sides = tau * jnp.vstack([-self.b[:2], self.b[2:]])
+        cones = tuple(-tau * run.offset for run in self.cones)
+        return residuals._replace(x=tau * self.q, sides=sides, cones=cones)
+
     def residuals(self, at: Point) -> Residuals:
         curve = self.ridge * at.x + (0 if self.P is None else at.x @ self.P)
         own, rows = self.split(at.z[0] - at.z[1])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.methods.constrained.interior.embedding import Embedding, Point
+from jaxcvx.methods.constrained.interior.embedding import Embedding, Point, Residuals
 from jaxcvx.methods.constrained.interior.system import System
 
 TO_BOUNDARY = 0.99
@@ -19,12 +19,12 @@ PASSES = 3
 
 
 class Aim(NamedTuple):
-    """A direction removes the `share` of the residuals, and has ds + (s/z)·dz = `sides`.
+    """A direction removes the residuals `misses`, and has ds + (s/z)·dz = `sides`.
 
     In the scaled cones, the latter reads ds + dz = `cones`.
     """
 
-    share: jax.Array
+    misses: Residuals
     sides: jax.Array
     cones: tuple[jax.Array, ...]
 
@@ -56,7 +56,6 @@ class Newton:
         pairs = list(zip(form.algebras, at.cone_s, at.cone_z, strict=True))
         scalings = [jax.vmap(algebra.scaling)(s, z) for algebra, s, z in pairs]
         self.scalings, self.points = [G for G, _ in scalings], tuple(p for _, p in scalings)
-        self.scaled_residuals = self.each_cone("scale", self.scalings, self.residuals.cones)
         scaled_rows = jax.vmap(lambda A: self.each_cone("scale", self.scalings, A), 2, 2)
         blocks = [A.reshape(-1, len(at.x)) for A in scaled_rows(form.cone_rows)] if pairs else []
 
@@ -76,7 +75,7 @@ class Newton:
     def direction(self, aim: Aim) -> Direction:
         """The Newton direction with τ and κ held still."""
         form, ratio, weights = self.form, self.ratio, self.weights
-        wanted = -aim.share * self.residuals.sides
+        wanted = -aim.misses.sides
         # Each side becomes ±(Ax) − dz/weight = target, and then the two sides of a row become one.
         target = wanted[:2] - aim.sides[:2]
         if form.soft:
@@ -84,9 +83,10 @@ class Newton:
         parts = weights / self.weight[None]
         own, rows = form.split(parts[0] * target[0] - parts[1] * target[1])
         own_weights, _ = form.split(self.weight)
-        cones = tree.sub(tree.scale(-aim.share, self.scaled_residuals), aim.cones)
+        scaled_misses = self.each_cone("scale", self.scalings, aim.misses.cones)
+        cones = tree.scale(-1, tree.add(scaled_misses, aim.cones))
 
-        force = -aim.share * self.residuals.x
+        force = -aim.misses.x
         x, y = self.solve(
             force + jnp.sum(own_weights * own, axis=0),
             jnp.concatenate([rows, *(u.ravel() for u in cones)]),
@@ -112,11 +112,25 @@ class Newton:
         z = jnp.stack([parts[0] * net + both, both - parts[1] * net])
         if form.soft:
             z = jnp.vstack([z, jnp.where(form.paired[2:], -wanted[2:] - z, 0)])
-        triples = zip(self.residuals.cones, form.cone_rows, strict=True)
-        cone_s = tuple(-aim.share * residual - A @ x for residual, A in triples)
+        triples = zip(aim.misses.cones, form.cone_rows, strict=True)
+        cone_s = tuple(-residual - A @ x for residual, A in triples)
         zero = tree.number(0, x)
         point = Point(x, aim.sides - ratio * z, z, cone_s, cone_z, zero, zero)
         return Direction(point, tree.sub(aim.cones, tuple(scaled_z)), tuple(scaled_z))
+
+    @property
+    def near_a_solution(self) -> jax.Array:
+        return self.at.tau >= self.at.kappa
+
+    def growth_aim(self) -> Aim:
+        """What doubling τ asks of the rest.
+
+        The regularisation errs in proportion to the unknown, which must therefore be small. Near a
+        solution the point grows with τ, and only the difference is solved for; near a ray it stays.
+        """
+        at, near = self.at, self.near_a_solution
+        misses = tree.where(near, self.residuals, self.form.share_of_tau(self.residuals, at.tau))
+        return Aim(misses, *tree.scale(-2 * near.astype(at.tau.dtype), (at.s, self.points)))
 
     def change_of_gap(self, d: Direction) -> jax.Array:
         slope = self.form.q + 2 * self.residuals.curve / self.at.tau
@@ -125,14 +139,16 @@ class Newton:
     def homogeneous(self, d: Direction, growth: Direction, share: Any, wanted: Any) -> Direction:
         """d, plus the multiple of `growth` that also meets the equation of τ and κ.
 
-        Raising τ by the share θ of itself asks for θ times the point, and θ times `growth`.
         `wanted` is dκ + (κ/τ)·dτ.
         """
-        at, gap = self.at, self.residuals.tau
+        at, gap, near = self.at, self.residuals.tau, self.near_a_solution
+        pivot = jnp.where(near, at.kappa - gap, jnp.vdot(at.x, self.residuals.curve) / at.tau)
         theta = (share * gap + wanted + self.change_of_gap(d)) / (
-            2 * at.kappa - gap - self.change_of_gap(growth)
+            at.kappa + pivot - self.change_of_gap(growth)
         )
-        d = tree.move(d, theta, tree.add(growth, Direction(at, self.points, self.points)))
+        own = tree.scale(near.astype(gap.dtype), Direction(at, self.points, self.points))
+        own = own._replace(point=own.point._replace(tau=at.tau))
+        d = tree.move(d, theta, tree.add(growth, own))
         return d._replace(point=d.point._replace(kappa=wanted - theta * at.kappa))
 
     def speed(self, d: Direction) -> jax.Array:
@@ -156,10 +172,8 @@ def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point,
     newton = Newton(form, at, way, boost, exact)
     points = newton.points
 
-    def shrinking(times: jax.Array) -> Direction:
-        return newton.direction(Aim(one, -times * at.s, tree.scale(-times, points)))
-
-    both = jax.vmap(shrinking)(jnp.stack([one, 2 * one]))
+    aims = Aim(newton.residuals, -at.s, tree.scale(-1, points)), newton.growth_aim()
+    both = jax.vmap(newton.direction)(jax.tree.map(lambda *u: jnp.stack(u), *aims))
     affine, growth = (jax.tree.map(lambda u, k=k: u[k], both) for k in (0, 1))
     affine = newton.homogeneous(affine, growth, one, -at.kappa)
 
@@ -169,7 +183,7 @@ def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point,
     products = newton.each_cone("product", affine.scaled_s, affine.scaled_z)
     misses = tree.sub(tree.scale(goal, newton.each_cone("identity", points)), products)
     cones = tree.sub(newton.each_cone("divide", points, misses), points)
-    final = newton.direction(Aim(1 - centring, sides, cones))
+    final = newton.direction(Aim(tree.scale(1 - centring, newton.residuals), sides, cones))
     wanted = (goal - d.tau * d.kappa) / at.tau - at.kappa
     final = newton.homogeneous(final, growth, 1 - centring, wanted)
 
