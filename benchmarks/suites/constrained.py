@@ -109,7 +109,9 @@ def _highs(batch: Batch) -> Callable[[float], np.ndarray]:
 
     def one(tol: float, _: Any, c: Any, A: Any, b: Any) -> np.ndarray:
         head = VARIABLES, CONSTRAINTS, A.nnz, 1, 1, 0.0
-        solver.passModel(*head, c, -far, far, b - np.inf, b, A.indptr, A.indices, A.data, continuous)
+        solver.passModel(
+            *head, c, -far, far, b - np.inf, b, A.indptr, A.indices, A.data, continuous
+        )
         solver.run()
         return solver.getSolution().col_value
 

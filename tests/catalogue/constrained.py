@@ -24,7 +24,9 @@ def lowered(centre):
 def cones(t):
     """The origin is well inside."""
     b = t * jnp.array([1.0, 1, 0, 1, 0, 1])
-    return cx.ConeConstraint(normal(0, 6, SIZE), b, nonnegative=1, second_order=[2], semidefinite=[2])
+    return cx.ConeConstraint(
+        normal(0, 6, SIZE), b, nonnegative=1, second_order=[2], semidefinite=[2]
+    )
 
 
 def penalised(t):
