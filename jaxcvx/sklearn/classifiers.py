@@ -267,8 +267,9 @@ class LogisticRegressionCV(_Classifier):
             coef, intercept = coefs[chosen].mean(axis=0), intercepts[chosen].mean(axis=0)
             C, ratio = Cs[at_C].mean(), ratios[at_ratio].mean()
             if self.refit:
-                C, ratio, start = Cs[at_C[0]], ratios[at_ratio[0]], (coef, intercept)
-                coef, intercept, _ = self._fit_one(design, labels, weights, C, ratio, start)
+                # From zero, so that it is the very fit of a `LogisticRegression` with this C.
+                C, ratio = Cs[at_C[0]], ratios[at_ratio[0]]
+                coef, intercept, _ = self._fit_one(design, labels, weights, C, ratio, None)
 
         self.coef_, self.intercept_ = coef.astype(X.dtype), intercept.astype(X.dtype)
         paths = (

@@ -127,7 +127,9 @@ def test_the_logistic_search_matches(target, legacy, refit):
 @pytest.mark.parametrize("name", ours.__all__)
 def test_scikit_learns_checks_pass(name):
     # No check is exempted. The searches get short grids, because the checks fit a hundred times.
-    short = {"LassoCV": {"alphas": 3}, "LogisticRegressionCV": {"Cs": [0.1, 1.0, 10.0]}}
+    # One check has three rows in a class, and two compare probabilities to seven digits.
+    logistic = {"Cs": [0.1, 1.0, 10.0], "cv": 3, "tol": 1e-8}
+    short = {"LassoCV": {"alphas": 3}, "LogisticRegressionCV": logistic}
     model = getattr(ours, name)(**short.get(name, {}))
     results = check_estimator(model, on_skip=None, on_fail=None)
     failed = [f"{r['check_name']}: {r['exception']}" for r in results if r["status"] == "failed"]
