@@ -54,6 +54,16 @@ class Solver(ConicSolver):
         super().__init__()
         self.options = {"method": method, "tol": tol, "max_steps": max_steps}
 
+    def __eq__(self, other: object) -> bool:
+        """CVXPY forgets its reductions and the warm start when it gets a solver that differs."""
+        if type(other) is not type(self):
+            return NotImplemented
+        (ours, mine), (theirs, yours) = (jax.tree.flatten(s.options) for s in (self, other))
+        return mine == yours and all(map(np.array_equal, ours, theirs))
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
     def name(self) -> str:
         return "JAXCVX"
 

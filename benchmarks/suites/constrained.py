@@ -164,7 +164,7 @@ def _batches(quadratic: bool, *peers: str) -> Iterator[Row]:
     sample = jax.tree.map(lambda u: u[:SAMPLE], batch)
     first, x = timed(lambda: _by_sweep(batch, 1e-9))
     best = batch.values(x)
-    np.testing.assert_allclose(best[:SAMPLE], sample.values(_clarabel(sample)(1e-10)), rtol=1e-8)
+    np.testing.assert_allclose(best[:SAMPLE], sample.values(_clarabel(sample)(1e-10)), ACCURACY)
 
     def timing(solver: Callable[[float], np.ndarray], lanes: Batch) -> Any:
         known = best[: len(lanes.c)]
