@@ -47,7 +47,6 @@ class LagrangianMethod(Method):
     check_every = 25
     default_max_steps = 50_000
     needs_convex = False
-    patience = 200  # x may rest in a corner of its bounds for long, while λ builds up
 
     def __init__(self, step_size: Any = None, penalty: Any = None, *, dual: Any = None) -> None:
         self.step_size, self.penalty = (
