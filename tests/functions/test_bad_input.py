@@ -99,6 +99,11 @@ CASES = {
     "Autodiff": Case({"smoothness": 1}, make=partial(cx.Autodiff, jnp.sum)),
     "Oracle": Case({"lipschitz": 1}, make=partial(cx.Oracle, one_norm)),
     "FiniteSum": Case({"data": MATRIX}, make=partial(cx.FiniteSum, product)),
+    "MaxEigenvalue": Case(
+        {"C": [[1, 0], [0, 1]], "A": [[[0, 1], [1, 1]]]},
+        (({"C": [[1, 1], [0, 1]]}, "C must be symmetric"),),
+        shape=(1,),
+    ),
     "Translated": Case({"centre": TRIPLE}, make=partial(cx.Translated, cx.L1())),
     "MoreauEnvelope": Case({"smoothing": 1}, make=partial(cx.MoreauEnvelope, cx.L1())),
     "Distance": Case(RADIUS, make=lambda radius: cx.Distance(cx.L2Ball(radius))),
