@@ -12,8 +12,9 @@ from jaxcvx.core.method import Report
 from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Scalar
 from jaxcvx.duality.split import Parts
+from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
-from jaxcvx.methods.polyhedral.master import GROWTH, Master, solve_master
+from jaxcvx.methods.polyhedral.master import GROWTH, Exact, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import GOOD
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
@@ -123,19 +124,24 @@ def _ball_centre(master: Master, parts: Parts, state: OuterState) -> tuple[jax.A
     unit = jnp.where(gauge.first_slope > 0, gauge.first_slope, 1)
     widths = unit + jnp.hypot(unit, state.cuts.points.norm[0])
     rows, levels, live = master.rows / widths[:, None], master.levels / widths, master.live
-    weights = state.cuts.weights[0] * widths
+    weights, exact = state.cuts.weights[0] * widths, master.exact
     if has_bounds(g) and 2 * len(u) <= MOST_FACES:
         box, axes = flattened(g, state.x), jnp.eye(len(u), dtype=u.dtype)
         faces = jnp.concatenate([box.lower - u, u - box.upper])
         # A face of an entry that is fixed would leave no room for any ball.
-        real = jnp.isfinite(faces) & jnp.tile(box.lower < box.upper, 2)
+        movable = box.lower < box.upper
+        real, rows = jnp.isfinite(faces) & jnp.tile(movable, 2), jnp.where(movable, rows, 0)
         rows, live = jnp.concatenate([rows, -axes, axes]), jnp.concatenate([live, real])
         levels = jnp.concatenate([levels, jnp.where(real, faces, 0)])
         weights = jnp.pad(weights, (0, len(faces)))
-    ball = Master(Layout(1, len(rows)), rows, levels, live, u, master.exact, master.noise / unit)
+        # The faces keep the centre in the box. Its prox would only hide from the master the
+        # curvature of the entries that it clips, at the cost of a quadratic program for each.
+        exact = Exact.of(Zero(), restore)
+    ball = Master(Layout(1, len(rows)), rows, levels, live, u, exact, master.noise / unit)
     length = gauge.length(u)
     longest = gauge.longest_step(u, jnp.ones_like(length))
     answer, t = lowest_point(ball, g, restore, weights / jnp.sum(weights), length, length, longest)
     on_cuts = answer.weights[: len(widths)] / widths
     total = jnp.sum(on_cuts)
-    return answer.x, tree.ratio(on_cuts, total, state.cuts.weights[0]), t / unit
+    y = answer.x if exact is master.exact else master.exact.prox(answer.x, t)
+    return y, tree.ratio(on_cuts, total, state.cuts.weights[0]), t / unit

@@ -121,14 +121,12 @@ def test_a_vmap_over_256_problems_agrees_with_highs_on_each():
 )
 def test_a_box_gives_a_certificate_at_any_scale(method):
     A, b = max_affine(4)
-    # The central method's masters become very slow below a gap of about 1e-7.
-    tol = 1e-6 if getattr(method, "variant", None) == "central" else 1e-8
     for scale, width in (1.0, 0.1), (1e-8, 0.15), (1e8, 0.2):
         best = scale * least_maximum(A, b, (0, width))
         f = cx.MaxAffine(scale * A, scale * b) + cx.Box(0, width)
-        sol = cx.solve(f, method, tol=tol, max_steps=100)
+        sol = cx.solve(f, method, tol=1e-8, max_steps=100)
         assert sol.certified
-        assert sol.lower_bound <= best * (1 + 1e-13) and sol.value <= best * (1 + tol)
+        assert sol.lower_bound <= best * (1 + 1e-13) and sol.value <= best * (1 + 1e-8)
 
 
 @slow
