@@ -30,6 +30,8 @@ class Gauge(Module):
     origin_value: jax.Array
     origin_slope: jax.Array
     first_step: jax.Array
+    spans: jax.Array
+    """For each entry, the largest magnitude that it has had in a slope."""
 
     @staticmethod
     def of(u: jax.Array, value: Any, slope: Any, origin_value: Any, origin_slope: Any) -> Gauge:
@@ -39,7 +41,12 @@ class Gauge(Module):
         length = FIRST_DECREASE * tree.ratio(abs(value), steep)
         size = tree.scaled_norm(u)
         length = jnp.where(length > 0, length, FIRST_DECREASE * jnp.where(size > 0, size, 1))
-        return Gauge(u, value, steep, base, base_steep, tree.ratio(length, steep, 1))
+        gauge = Gauge(u, value, steep, base, base_steep, tree.ratio(length, steep, 1), abs(slope))
+        return gauge.seen(origin_slope)
+
+    def seen(self, slope: jax.Array) -> Gauge:
+        sizes = jnp.where(jnp.isfinite(slope), abs(slope), 0)
+        return self.replace(spans=jnp.maximum(self.spans, sizes))
 
     def length(self, u: jax.Array) -> jax.Array:
         """How far from u it makes sense to look."""
@@ -79,7 +86,8 @@ class Gauge(Module):
         `cut` lies below f, whose value at x is `value`.
         With a subgradient of g it makes a cut of the objective, of slope s and
         ε below it at x, and the answer is (ε + ‖s‖·‖x‖)/|f + g|. The slopes must also have
-        cancelled: to the root of the tolerance, or to rounding if f is `exact`ly polyhedral.
+        cancelled: to the root of the tolerance, or to rounding if f is `exact`ly polyhedral. That goes
+        for each entry against its own span too, or one in small units would pass for settled.
         """
         (u, restore), eps = tree.ravel(x), tree.eps(x)
         steepness = cut.norm
@@ -90,8 +98,8 @@ class Gauge(Module):
         error = value - cut.offset - cut.slope @ u
         error += g.cost(x) - g.cost(restore(near)) - (z - near) @ (u - near) / t
 
-        norm = tree.scaled_norm(slope)
-        norm = jnp.maximum(norm - 8 * eps * (steepness + tree.scaled_norm(z - near) / t), 0)
+        rounding = 8 * eps * (steepness + tree.scaled_norm(z - near) / t)
+        norm = jnp.maximum(tree.scaled_norm(slope) - rounding, 0)
         radius = jnp.maximum(tree.scaled_norm(u), t * norm)
         gap = jnp.maximum(abs(error) - 8 * eps * (cut.size + abs(value)), 0) + norm * radius
         total = value + g.cost(x)
@@ -103,4 +111,7 @@ class Gauge(Module):
         scale = jnp.maximum(scale, jnp.where(bare, eps**0.5 * abs(self.first_value - total), 0))
         tilt = tree.ratio(norm, jnp.maximum(steepness, floor), jnp.sign(norm))
         tilt = jnp.where(tilt > eps**0.75, 1, 0 * tilt) if exact else tilt**2
+        spans = jnp.maximum(self.spans + abs(z - near) / t, eps**0.5 * steepness)
+        shares = tree.ratio(jnp.maximum(abs(slope) - rounding, 0), spans)
+        tilt = jnp.maximum(tilt, jnp.mean(shares**2))
         return jnp.maximum(jnp.where(gap == 0, 0, tree.ratio(gap, scale, jnp.inf)), tilt)

@@ -205,7 +205,11 @@ class OuterMethod(Method):
         cuts, _ = jax.vmap(Hull.added, (0, 0, None))(state.cuts, cut, reply.finite)
         decrease = (reference - jnp.sum(reply.low)) + (g.cost(state.x) - cost)
         state = state.replace(
-            cuts=cuts, evaluations=state.evaluations + 1, witnesses=witnesses, refuted=refuted
+            cuts=cuts,
+            evaluations=state.evaluations + 1,
+            gauge=state.gauge.seen(jnp.sum(abs(cut.slope), axis=0)),
+            witnesses=witnesses,
+            refuted=refuted,
         )
         decrease = jnp.where(reply.finite, decrease, -jnp.inf)
         return state, Trial(x, jnp.sum(reply.value) + cost, reply, decrease)

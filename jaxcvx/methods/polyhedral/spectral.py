@@ -157,7 +157,7 @@ class SpectralBundle(Method):
             aggregate=cut._replace(slope=rows @ w, offset=offsets @ w),
             factor=turned * jnp.sqrt(shares)[None],
             step_size=jnp.fmin(new_t, jnp.fmax(t, state.gauge.longest_step(state.x, cut.norm))),
-            gauge=state.gauge,
+            gauge=state.gauge.seen(cut.slope),
             memory=memory,
         )
 

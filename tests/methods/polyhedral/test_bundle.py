@@ -224,3 +224,15 @@ def test_a_start_at_the_optimum_stays_there(method):
     f = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
     sol = cx.solve(f, method, [3.0, 2.0], tol=0, max_steps=5, history=True)
     assert sol.x.tolist() == [3, 2] and sol.history.value.tolist() == [0] * 6
+
+
+@slow
+def test_a_multiplier_in_small_units_does_not_pass_for_settled():
+    costs, weights = np.random.default_rng(2).uniform(1, 9, (2, 3, 12))
+    loads = np.eye(3).repeat(12, axis=1) * weights.ravel()
+    best = linprog(costs.ravel(), loads, np.full(3, 16.0), np.tile(np.eye(12), 3), np.ones(12))
+    for units in np.where(np.eye(3), 1e-5, 1):
+        f = cx.problems.generalised_assignment(costs, units[:, None] * weights, 16 * units)
+        sol = cx.solve(f, cx.Bundle(), max_steps=200)
+        assert sol.converged
+        assert_allclose(-sol.value, best.fun, rtol=1e-6)
