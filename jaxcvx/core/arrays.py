@@ -57,6 +57,21 @@ def declared_dtype(*values: Any) -> np.dtype | None:
     return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
+def _from_table(value: Any, name: str) -> Any:
+    """A data frame as an array, with any column at fault named; anything else as it is."""
+    if not (hasattr(value, "columns") and hasattr(value, "items")):
+        return value
+    kinds = set(value.dtypes)
+    if len(kinds) <= 1 and all(isinstance(k, np.dtype) and k.kind in "fiub" for k in kinds):
+        return value  # one block, which needs no copy
+    columns = []
+    for label, column in value.items():
+        if column.isna().any():
+            raise ValueError(complaint(f"{name}: the column {label!r} has missing values."))
+        columns.append(numeric(column, f"{name}: the column {label!r}"))
+    return np.column_stack(columns)
+
+
 def numeric(value: Any, name: str) -> Any:
     """`value` as a real NumPy array, unless it is traced or split over devices."""
     if is_traced(value):
@@ -64,6 +79,7 @@ def numeric(value: Any, name: str) -> Any:
     elif sharding.is_split(value):
         array = sharding.automatic(value)
     else:
+        value = _from_table(value, name)
         try:
             array = np.asarray(value)
             if array.dtype == object and value is not None:
@@ -157,6 +173,15 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if array.ndim or not np.isfinite(array) or array != int(array) or array < least:
         raise ValueError(complaint(f"{name} must be an integer of at least {least}, got {value}."))
     return int(array)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """A switch. `bool` would take any word for true, also "False"."""
+    if is_traced(value):
+        raise TypeError(complaint(f"{name} shapes the program, so it cannot be traced or swept."))
+    if value is not None and (np.ndim(value) or value not in (True, False)):
+        raise TypeError(complaint(f"{name} must be True or False, got {value!r}."))
+    return bool(value)
 
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:

@@ -52,7 +52,7 @@ def meets(at: Measurement, tol: Scalar) -> jax.Array:
     # The last term serves an optimum of 0. It is far below eps·scale, because a good fit to large
     # targets has a value that is small beside them and still far from its optimum.
     allowed = jnp.maximum(tol * abs(at.value), 2 * at.noise + eps**1.5 * at.scale)
-    proved = abs(at.value - at.lower_bound) <= allowed
+    proved = _gap_within(at, allowed)
     stationary = at.residual <= jnp.maximum(tol, LEAST_TOL * eps)
     good = jnp.where(at.lower_bound > -jnp.inf, proved, stationary)
     return good & is_feasible(at, tol) & jnp.isfinite(at.value)
@@ -61,7 +61,12 @@ def meets(at: Measurement, tol: Scalar) -> jax.Array:
 def at_rounding_level(at: Measurement) -> jax.Array:
     """Whether the gap is as small as a gradient with rounding errors in it can make it."""
     level = ROUNDING_BAND * (at.noise / 4 + tree.eps(at.value) * at.scale)
-    return abs(at.value - at.lower_bound) <= level
+    return _gap_within(at, level)
+
+
+def _gap_within(at: Measurement, allowed: jax.Array) -> jax.Array:
+    # An estimate of the rounding that has overflowed would excuse any gap, also an infinite one.
+    return (abs(at.value - at.lower_bound) <= allowed) & (allowed < jnp.inf)
 
 
 def success(tol: jax.Array) -> jax.Array:

@@ -22,18 +22,20 @@ def project_dual(
 ) -> tuple[jax.Array, Tree, jax.Array]:
     """Row slopes near `slopes` whose pull-back vanishes on `free`; that pull-back; and a size.
 
-    The size, times eps, covers what rounding left on the free entries. Where the projection fails
-    or is not cheap, the pull-back keeps its entries there, and the caller finds no bound.
+    The size, times eps, covers what rounding left on the free entries, as far out as the minimiser
+    seems to lie. Where the projection fails or is not cheap, the pull-back keeps its entries there,
+    and the caller finds no bound.
     """
     cleared: Any
     if loss.intercept and free[0] is None:
         slopes = loss.balanced(slopes)
         slope = loss.pull_back(loss.weigh(slopes))
-        free, cleared = (jnp.zeros((), bool), free[1]), True
+        free, cleared, way = (jnp.zeros((), bool), free[1]), True, tree.zeros_like(x)
     else:
-        slopes, slope, cleared = _newton_projection(loss, x, z, slopes, free)
+        slopes, slope, cleared, way = _newton_projection(loss, x, z, slopes, free)
     left = jax.tree.map(lambda u: jnp.where(cleared, u, 0), along_free(free, slope))
-    return slopes, tree.sub(slope, left), tree.abs_dot(left, x) / tree.eps(x)
+    charge = tree.abs_dot(left, x) + tree.abs_dot(left, way)
+    return slopes, tree.sub(slope, left), charge / tree.eps(x)
 
 
 def along_free(free: Tree, v: Tree) -> Tree:
@@ -51,8 +53,8 @@ def _count(part: Any) -> jax.Array:
 
 def _newton_projection(
     loss: Any, x: Tree, z: jax.Array, slopes: jax.Array, free: Tree
-) -> tuple[jax.Array, Tree, jax.Array]:
-    """The slopes after a linearised Newton step on the free entries.
+) -> tuple[jax.Array, Tree, jax.Array, Tree]:
+    """The slopes after a linearised Newton step on the free entries; and how far x may have to go.
 
     In the metric of the Hessian a row near the edge of the conjugate's domain barely moves.
     """
@@ -80,4 +82,9 @@ def _newton_projection(
     cosine = tree.max_of(
         lambda u, scale: abs(u) * jnp.sqrt(scale), along_free(free, slope), inverse
     )
-    return moved, slope, cosine <= CLEARED * eps * jnp.sqrt(loss.mean(slopes**2))
+    if not loss.smooth:
+        # These slopes are pure numbers, so the step lacks the unit of the residuals.
+        step = tree.scale(loss.mean(abs(z - loss.y)), step)
+    largest = tree.max_abs(slopes)  # the squares themselves may overflow
+    typical = largest * jnp.sqrt(loss.mean(tree.ratio(slopes, largest) ** 2))
+    return moved, slope, cosine <= CLEARED * eps * typical, step

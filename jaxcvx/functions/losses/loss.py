@@ -18,6 +18,10 @@ from jaxcvx.linear import as_operator
 from jaxcvx.linear.krylov import largest_eigenvalue
 from jaxcvx.linear.operator import along_rows
 
+MOST_ROUNDING = 256
+"""Times the loss's own numbers. What a projected dual point rounds by beyond this only lowers the
+bound: were it to count as the problem's rounding, a wild projection would excuse any gap."""
+
 
 class Loss(Function):
     """Σ wᵢ·ℓ(zᵢ, yᵢ) / Σ wᵢ, where z = Xx, or z = X·coefficients + intercept.
@@ -45,7 +49,7 @@ class Loss(Function):
         if weights is not None:
             weights = _relative_weights(self.X.per_row(weights, "weights", fill=0), rows)
         self.weights = weights
-        self.intercept = bool(intercept)
+        self.intercept = arrays.as_flag(intercept, "intercept")
 
     # One row.
 
@@ -190,15 +194,18 @@ class Loss(Function):
         z, gradient = self.there_and_back(x, type(self).row_slope)
         value, own = self.mean(self.row_value(z)), self.row_slope(z)
         slopes = own if hint is None else hint
+        most = MOST_ROUNDING * (abs(value) + self.mean(abs(slopes * z)))
         charge: Scalar
         if free is None:
             slope, charge = gradient if slopes is own else self.pull_back(self.weigh(slopes)), 0
         else:
             slopes, slope, charge = project_dual(self, x, z, slopes, free)
-        size = abs(value) + self.mean(abs(slopes * z)) + charge
+        size, beyond = abs(value) + self.mean(abs(slopes * z)) + charge, tree.number(0, x)
+        if free is not None:
+            size, beyond = jnp.fmin(size, most), 2 * tree.eps(x) * jnp.maximum(size - most, 0)
 
         def offset(s: Scalar) -> jax.Array:
-            return -self.mean(self.row_conjugate(s * slopes))
+            return -self.mean(self.row_conjugate(s * slopes)) - beyond
 
         return Evaluation(value, gradient, Minorant(slope, offset, size))
 

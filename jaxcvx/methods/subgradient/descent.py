@@ -14,6 +14,8 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, require, static
+from jaxcvx.core.solution import Status
+from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import SplitError
@@ -34,6 +36,8 @@ class DescentState(Module):
     """That of the longest move."""
     slope: jax.Array
     """The norm of the first subgradient, which turns values into lengths."""
+    bottom: jax.Array
+    """A value so low that all the numbers of the start are rounding beside it."""
     epsilon: Any
     """None for steepest descent."""
 
@@ -57,7 +61,8 @@ class _Descent(Method):
         hull = Subgradients.of(here, min(self.memory, 2 * len(here.x) + 3))
         zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
         length = _unit_length(here, slope)
-        return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, slope, None)
+        bottom = -(abs(here.value) + slope * length) / tree.eps(x0) ** 1.5
+        return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, slope, bottom, None)
 
     def _search(self, probe: Any, state: DescentState) -> Bracket:
         w = state.hull.point
@@ -88,11 +93,13 @@ class _Descent(Method):
                 norm + ROUNDING * eps * hull.spread, (2 * modulus) ** 0.5, jnp.inf
             )
             bound = here.value - (tree.safe_sqrt(error) + steepness) ** 2
+        status = choose_status((here.value < state.bottom, Status.UNBOUNDED))
         if f.smooth:
-            return Report(lower_bound=bound)
+            return Report(lower_bound=bound, status=status)
         # The second term serves an optimum of 0.
         slack = tree.ratio(hull.error, abs(here.value) + eps ** (1 / 3) * size, hull.error)
-        return Report(lower_bound=bound, residual=jnp.maximum(tree.ratio(norm, hull.spread), slack))
+        residual = jnp.maximum(tree.ratio(norm, hull.spread), slack)
+        return Report(lower_bound=bound, residual=residual, status=status)
 
 
 class SteepestDescent(_Descent):

@@ -56,9 +56,10 @@ def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Ar
     """The minimiser along a unit vector, bracketed to the rounding of x.
 
     Values are never compared, as they lose half the digits near a smooth minimum. A point outside
-    the domain counts as too far.
+    the domain counts as too far, and so does one whose value is about to overflow.
     """
     eps, size = tree.eps(guess), tree.scaled_norm(start.x)
+    highest = jnp.maximum(eps * float(jnp.finfo(guess.dtype).max), abs(start.value))
     moving = tree.max_abs(direction) > 0
 
     def is_open(b: Bracket) -> jax.Array:
@@ -68,7 +69,7 @@ def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Ar
     def narrow(b: Bracket) -> Bracket:
         t = jnp.where(b.high < jnp.inf, (b.low + b.high) / 2, jnp.maximum(4 * b.low, guess))
         at = probe(start.x + t * direction)
-        falls = (at.gradient @ direction < 0) & jnp.isfinite(at.value)
+        falls = (at.gradient @ direction < 0) & (abs(at.value) < highest)
         new = tree.where(falls, b._replace(low=t, before=at), b._replace(high=t, after=at))
         return tree.where(is_open(b), new._replace(trials=b.trials + 1), b)
 
