@@ -203,8 +203,8 @@ class Function(Module, _Declarations):
         size = abs(value) + tree.abs_dot(slope, x)
         return Evaluation(value, slope, Minorant(slope, blend, size))
 
-    def empty(self) -> Any:
-        """Whether the domain is known to hold no point."""
+    def empty(self, x: Tree = None) -> Any:
+        """Whether the domain is known to hold no point; of the shape of x, if that is given."""
         return False
 
     def dual_scale(self, v: Tree) -> Scalar:

@@ -101,7 +101,8 @@ def start(problem: Function, method: Method, x0: Tree, judge: Judge, limits: Lim
     inf, nothing = tree.number(jnp.inf, x), tree.number(0, x)
     dual = tree.zeros_like(jax.eval_shape(lambda: method.report(problem, state).dual))
     unknown = Measurement(inf, -inf, inf, inf, inf, nothing, nothing)
-    status = choose_status((~is_valid((problem, method)), Status.INVALID))
+    sound = (limits.tol >= 0) & (limits.tol < jnp.inf) & (limits.max_steps >= 0)  # if traced
+    status = choose_status((~(is_valid((problem, method)) & sound), Status.INVALID))
     history = None
     if limits.stride and limits.length is not None:
         blank = jnp.full(limits.length // limits.stride + 1, jnp.nan, inf.dtype)

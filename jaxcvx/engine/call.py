@@ -58,7 +58,7 @@ class Call(Module):
         with arrays.full_precision():
             judge = Certifier.of(self.problem, self.x0, limits.tol)
             carry = loop.start(self.problem, self.method, self.x0, judge, limits)
-            empty = Sides.of(self.problem).g.empty() & carry.running
+            empty = Sides.of(self.problem).g.empty(self.x0) & carry.running
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
         return carry.replace(record=carry.record.replace(status=status))
 

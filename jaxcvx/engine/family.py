@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcvx.core import arrays, programs, sharding
 from jaxcvx.core.closure import Closure
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.module import Module, map_modules, static
 from jaxcvx.core.tree import Tree
@@ -115,6 +116,11 @@ class Family(Module):
 
     @staticmethod
     def of(build: Callable[..., Any], grid: Grid) -> Family:
+        if isinstance(build, Function) or not callable(build):
+            raise TypeError(
+                f"build must be a function of the grid's names, got {type(build).__name__}; "
+                f"write lambda {', '.join(grid.names)}: problem."
+            )
         seen: list[Any] = []
 
         def traced_leaves(**point: Tree) -> list[Any]:

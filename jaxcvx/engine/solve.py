@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxcvx.core.arrays import as_choice, as_count, is_traced
+from jaxcvx.core.arrays import as_choice, as_count, as_flag, is_traced
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.programs import is_eager
@@ -55,7 +55,7 @@ def solve(
     [-2.0, -0.5]
     """
     call = Call.of(problem, method, x0)
-    limits = call.limits(tol, max_steps, history)
+    limits, progress = call.limits(tol, max_steps, history), as_flag(progress, "progress")
     checkpoint = as_checkpoint(checkpoint, is_eager() and not is_traced((call, limits)))
     if as_choice(differentiate, "differentiate", ("implicit", "unroll")) == "unroll":
         if checkpoint is not None:

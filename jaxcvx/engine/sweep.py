@@ -62,7 +62,9 @@ def sweep(
     >>> path.x.round(3).tolist()
     [[1.0, 1.5], [0.0, 1.0], [0.0, 0.0]]
     """
-    axes = Grid.of(grid)
+    axes, progress = Grid.of(grid), arrays.as_flag(progress, "progress")
+    if score is not None and not callable(score):
+        raise TypeError(f"score must be a function of x and the grid's names, got {score!r}.")
     family = Family.of(build, axes)
     limits = family.template.limits(tol, max_steps, history)
     scorer = None if score is None else axes.trace(score, family.template.x0)

@@ -52,7 +52,7 @@ class Oracle(UserFunction):
         lipschitz: Scalar | None = None,
     ) -> None:
         super().__init__(fn, args, convex, smooth, smoothness, strong_convexity)
-        self.host = bool(host)
+        self.host = arrays.as_flag(host, "host")
         self.lipschitz = None if lipschitz is None else arrays.as_number(lipschitz, "lipschitz")
 
     def _ask(self, x: Tree) -> Linearisation:

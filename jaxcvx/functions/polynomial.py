@@ -99,7 +99,7 @@ class Quadratic(Function):
     quadratic = True
 
     def __init__(self, Q: Any, c: Any = None, *, convex: bool = True) -> None:
-        Q = as_operator(Q, "Q")
+        Q, convex = as_operator(Q, "Q"), arrays.as_flag(convex, "convex")
         size = Q.shape[1]
         if Q.shape[0] != size or not size:
             raise ValueError(complaint(f"Q must be square and not empty, got shape {Q.shape}."))
@@ -110,7 +110,7 @@ class Quadratic(Function):
         if arrays.is_traced(definite):
             if convex:
                 require(lambda flag: flag, definite, message="Q is indefinite.")
-            self.convex, self.nonconvex = bool(convex), False
+            self.convex, self.nonconvex = convex, False
         else:
             self.convex, self.nonconvex = bool(convex and definite), bool(convex and not definite)
 

@@ -60,7 +60,7 @@ class OptimalControl(Function):
         self.initial_state = arrays.as_array(initial_state, "initial_state", shape=(None,))
         self.shape = arrays.as_count(horizon, "horizon"), arrays.as_count(controls, "controls")
         self.dtype = arrays.declared_dtype(initial_state)
-        self.convex = bool(convex)
+        self.convex = arrays.as_flag(convex, "convex")
 
     def _dynamics(self, state: jax.Array, control: jax.Array, k: jax.Array) -> jax.Array:
         return _checked(self.fn[0](state, control, k), "dynamics", state.shape, state)

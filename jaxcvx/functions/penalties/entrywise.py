@@ -215,7 +215,7 @@ class Entrywise(Function):
             l1, l2 = jax.tree.map(lambda w: jnp.asarray(factor, w.dtype) * w, (self.l1, self.l2))
         return self.replace(l1=l1, l2=l2)
 
-    def empty(self) -> Any:
+    def empty(self, x: Tree = None) -> Any:
         return jnp.any(self.lower > self.upper) if self._constrains else False
 
 

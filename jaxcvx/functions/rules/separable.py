@@ -94,8 +94,9 @@ class Separable(Function):
     def hoisted(self, x: Tree) -> Function:
         return self.replace(terms=tuple(self._each("hoisted", x)))
 
-    def empty(self) -> Any:
-        return functools.reduce(operator.or_, (term.empty() for term in self.terms))
+    def empty(self, x: Tree = None) -> Any:
+        found = (term.empty() for term in self.terms) if x is None else self._each("empty", x)
+        return functools.reduce(operator.or_, found)
 
     def __call__(self, x: Tree) -> jax.Array:
         return tree.total(self._each("__call__", x))

@@ -179,9 +179,9 @@ class Sum(Terms):
         merged, rest = merge_terms(self.terms)
         return None if rest else merged.unpenalised(x)
 
-    def empty(self) -> Any:
+    def empty(self, x: Tree = None) -> Any:
         merged, rest = merge_terms(self.terms)
-        return functools.reduce(operator.or_, (term.empty() for term in (merged, *rest)))
+        return functools.reduce(operator.or_, (term.empty(x) for term in (merged, *rest)))
 
     def supports(self, operation: str) -> bool:
         merged, rest = merge_terms(self.terms)

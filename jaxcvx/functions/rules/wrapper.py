@@ -48,8 +48,8 @@ class Wrapper(Function):
     def zeros(self, dtype: Any) -> Tree | None:
         return self.function.zeros(dtype)
 
-    def empty(self) -> Any:
-        return self.function.empty()
+    def empty(self, x: Tree = None) -> Any:
+        return self.function.empty(None if x is None else self.inner_point(x))
 
     def inner_point(self, x: Tree) -> Tree:
         """What the wrapped function is given, at least in shape."""

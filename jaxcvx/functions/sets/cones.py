@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_flag
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.chain import isotonic
 from jaxcvx.functions.sets.set import SLACK, Set
@@ -66,7 +67,7 @@ class MonotoneCone(Cone):
     """
 
     def __init__(self, *, increasing: bool = True) -> None:
-        self.increasing = bool(increasing)
+        self.increasing = as_flag(increasing, "increasing")
 
     def project(self, x: Tree) -> Tree:
         v, restore = tree.ravel(x)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_flag
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, complaint, modules, require
@@ -86,8 +87,9 @@ class _OfFunction(Constraint):
             message = "h is positive everywhere, so the set is empty."
             require(lambda least: least <= 0, floor, message=message)
         self.h = h if known else _Code(jax.tree_util.Partial(h))
-        self.convex, self.affine = bool(convex), bool(affine)
-        self.differentiable = bool(getattr(self.h, "smooth", True) if smooth is None else smooth)
+        self.convex, self.affine = as_flag(convex, "convex"), bool(affine)
+        smooth = getattr(self.h, "smooth", True) if smooth is None else smooth
+        self.differentiable = as_flag(smooth, "smooth")
 
     @property
     def shape(self) -> Any:
@@ -153,7 +155,7 @@ class Inequality(_OfFunction):
     ) -> None:
         known = isinstance(h, Function)
         convex = (known and h.convex) if convex is None else convex  # type: ignore[attr-defined]
-        super().__init__(h, bool(convex), isinstance(h, Function) and h.linear, smooth)
+        super().__init__(h, convex, isinstance(h, Function) and h.linear, smooth)
 
 
 class Equality(_OfFunction):
@@ -169,5 +171,5 @@ class Equality(_OfFunction):
     def __init__(
         self, h: Callable[..., Any], *, convex: bool | None = None, smooth: bool | None = None
     ) -> None:
-        affine = bool(isinstance(h, Function) and h.linear if convex is None else convex)
+        affine = isinstance(h, Function) and h.linear if convex is None else convex
         super().__init__(h, affine, affine, smooth)

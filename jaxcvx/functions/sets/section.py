@@ -61,10 +61,10 @@ class Section(Set):
         absolute, relative = self.box.violation(x)
         return jnp.maximum(absolute, over), jnp.maximum(relative, tree.ratio(over, size))
 
-    def empty(self) -> Any:
-        if (like := self.zeros(arrays.point_dtype(self))) is None:
+    def empty(self, x: Tree = None) -> Any:
+        if (like := self.zeros(arrays.point_dtype(self)) if x is None else x) is None:
             return self.box.empty()  # the rest depends on the size of x
-        own = arrays.cast(self, like.dtype)
+        own = arrays.cast(self, tree.dtype(like))
         (_, a, first, last), _ = own._vectors(like)
 
         def beyond(terms: jax.Array, b: Scalar) -> jax.Array:

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_choice, as_count, as_number
+from jaxcvx.core.arrays import as_choice, as_count, as_flag, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
@@ -119,7 +119,7 @@ class ADMM(Method):
     ) -> None:
         self.penalty = as_number(penalty, "penalty", positive=True)
         self.relaxation = as_number(relaxation, "relaxation", positive=True, below=2)
-        self.adaptive, self.dual = bool(adaptive), read_duals(dual)
+        self.adaptive, self.dual = as_flag(adaptive, "adaptive"), read_duals(dual)
         self.form = as_choice(form, "form", ("two-block", "consensus"))
         self.blocks = as_count(blocks, "blocks")
         self.system = as_choice(system, "system", ("auto", "cholesky", "cg"))

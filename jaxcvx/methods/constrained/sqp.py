@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_flag
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
@@ -65,7 +66,7 @@ class SQP(Method):
     needs_convex = False
 
     def __init__(self, *, line_search: bool = True, dual: Any = None) -> None:
-        self.line_search, self.dual = bool(line_search), read_duals(dual)
+        self.line_search, self.dual = as_flag(line_search, "line_search"), read_duals(dual)
 
     def parts(self, problem: Function) -> Function:
         return check_terms(problem, self.name, proxes=False, curved=True)

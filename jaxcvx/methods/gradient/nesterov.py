@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_flag
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.methods.gradient.base import GradientMethod, SearchState
@@ -39,7 +40,7 @@ class Nesterov(GradientMethod):
 
     def __init__(self, step_size: Any = None, restart: bool = True) -> None:
         super().__init__(step_size)
-        self.restart = bool(restart)
+        self.restart = as_flag(restart, "restart")
 
     def init(self, problem: Function, x0: Tree) -> NesterovState:
         fields, _, _ = self._start(self.parts(problem), x0)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_flag
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Report
 from jaxcvx.core.tree import Scalar, Tree
@@ -63,7 +64,7 @@ class Incremental(IncrementalMethod):
         seed: Any = 0,
     ) -> None:
         super().__init__(step_size, batch_size, order, seed)
-        self.proximal = bool(proximal)
+        self.proximal = as_flag(proximal, "proximal")
 
     def parts(self, problem: Function) -> FiniteParts:
         whole, visited = as_sum(problem), self._visited(problem)

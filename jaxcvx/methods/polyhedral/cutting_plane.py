@@ -61,7 +61,7 @@ class CuttingPlane(OuterMethod):
         self.variant = as_choice(variant, "variant", ("kelley", "central", "proximal"))
         whole = variant == "central"  # its ball lies in the epigraph of the whole objective
         super().__init__(
-            capacity, partial=partial and not whole, separate=separate and not whole, primal=primal
+            capacity, partial=not whole and partial, separate=not whole and separate, primal=primal
         )
         if step_size is not None and variant != "proximal":
             raise ValueError(complaint('step_size belongs to variant="proximal".'))

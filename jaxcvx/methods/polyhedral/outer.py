@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_count
+from jaxcvx.core.arrays import as_count, as_flag
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
@@ -106,7 +106,8 @@ class OuterMethod(Method):
         self, capacity: int | None, *, partial: bool, separate: bool, primal: bool
     ) -> None:
         self.capacity = None if capacity is None else as_count(capacity, "capacity", least=2)
-        self.partial, self.separate, self.primal = bool(partial), bool(separate), bool(primal)
+        self.partial, self.separate = as_flag(partial, "partial"), as_flag(separate, "separate")
+        self.primal = as_flag(primal, "primal")
 
     def parts(self, problem: Function) -> Parts:
         whole = as_sum(problem)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number, is_traced
@@ -42,7 +43,7 @@ class AlternatingProjections(Method):
     """
 
     def __init__(self, margin: Any = 0.0) -> None:
-        several = isinstance(margin, list | tuple) or (not is_traced(margin) and jnp.ndim(margin))
+        several = isinstance(margin, list | tuple) or (not is_traced(margin) and np.ndim(margin))
         self.margin = (
             tuple(as_number(m, "margin") for m in margin)
             if several

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_point
+from jaxcvx.core.arrays import as_flag, as_point
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint
@@ -68,7 +68,7 @@ class LagrangianDual(Function):
                 raise TypeError(complaint(f"{name} must be callable, got {type(code).__name__}."))
         self.fn = {name: _as_leaves(code) for name, code in given.items()}
         self.repair = None if repair is None else _as_leaves(repair)
-        self.smooth = bool(smooth)
+        self.smooth = as_flag(smooth, "smooth")
 
     def primal(self, multipliers: Tree) -> Tree:
         """The minimiser of the Lagrangian at these multipliers."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_number
+from jaxcvx.core.arrays import as_flag, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
@@ -81,8 +81,8 @@ class PrimalDualSubgradient(Method):
     ) -> None:
         self.step_size = as_rule(step_size, DistanceOverGradients())
         self.penalty = None if penalty is None else as_number(penalty, "penalty", positive=True)
-        self.positive_part = bool(positive_part)
-        self.average, self._rescales = bool(average), step_size is None
+        self.positive_part = as_flag(positive_part, "positive_part")
+        self.average, self._rescales = as_flag(average, "average"), step_size is None
         self.radius = None if radius is None else as_number(radius, "radius", positive=True)
 
     def parts(self, problem: Function) -> Constrained:

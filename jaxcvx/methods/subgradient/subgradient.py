@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_number
+from jaxcvx.core.arrays import as_flag, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
@@ -93,10 +93,10 @@ class Subgradient(Method):
         primal: bool = False,
     ) -> None:
         self.step_size = as_rule(step_size, DistanceOverGradients())
-        self.direction, self.average = as_direction(direction), bool(average)
+        self.direction, self.average = as_direction(direction), as_flag(average, "average")
         self.radius = None if radius is None else as_number(radius, "radius", positive=True)
         self.margin = None if margin is None else as_number(margin, "margin")
-        self.primal = bool(primal)
+        self.primal = as_flag(primal, "primal")
 
     def parts(self, problem: Function) -> Constrained:
         return constraints.split(problem, self.name)
