@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DRAWS ?= 5000
+SEED ?= 0
 
-.PHONY: run test test-slow lint bench docs notebooks
+.PHONY: run test test-slow soak lint bench docs notebooks
 
 run: .venv/.core
 	$(BIN)/jaxcvx sweep
@@ -11,6 +13,9 @@ test: .venv/.with-test
 
 test-slow: .venv/.with-test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+soak: .venv/.with-test
+	SOAK_DRAWS=$(DRAWS) SOAK_SEED=$(SEED) $(BIN)/pytest -q -n 2 tests/soak
 
 lint: .venv/.with-lint
 	$(BIN)/ruff check .

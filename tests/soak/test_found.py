@@ -1,0 +1,43 @@
+"""The false answers that the hunt has found."""
+
+import numpy as np
+import pytest
+
+import jaxcvx as cx
+from tests.soak import draws
+from tests.soak.programs import PROGRAMS
+from tests.soak.verdict import falsehoods
+
+pytestmark = pytest.mark.slow
+
+
+def answers(name, *numbers):
+    (program,) = (program for program in PROGRAMS if program.name == name)
+    for number in numbers:
+        draw = draws.draw(program, 0, number)
+        sol = draws.solve(draw)
+        assert not list(falsehoods(draw, sol))
+        yield draw, sol
+
+
+def test_a_bound_from_the_origin_allows_for_the_distance_to_the_minimiser():
+    for draw, sol in answers("unnamed-squares-free-float32", 27, 49, 50, 52, 58, 64):
+        assert sol.converged and sol.lower_bound <= draw.value(draw.minimiser)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers"),
+    [("unnamed-poisson-ridge-float64-intercept", (22, 39)), ("SAG-logistic-ridge-float64", (14,))],
+)
+def test_a_wild_dual_point_does_not_pass_for_rounding(name, numbers):
+    for draw, sol in answers(name, *numbers):
+        assert not sol.converged or sol.gap <= draw.tol * sol.value
+
+
+@pytest.mark.parametrize("method", [cx.SteepestDescent(), cx.EpsilonDescent()], ids=repr)
+def test_a_descent_without_end_is_unbounded(method):
+    f = cx.MaxAffine(np.float32([[-1, 1], [-2, -1]]), [0, 1])
+    with pytest.warns(cx.ConvergenceWarning):
+        sol = cx.solve(f, method)
+    assert sol.status == cx.Status.UNBOUNDED and sol.lower_bound == -np.inf
+    assert float(sol.value) == pytest.approx(float(f(sol.x)), rel=1e-5)
