@@ -202,9 +202,14 @@ def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
     return Outcome(search.x, search.steps)
 
 
+def ridge_of(g: Function, x: jax.Array) -> jax.Array:
+    """The curvature of a separable quadratic along each entry. Its centre need not be 0."""
+    return jax.jvp(g.subgradient, (x,), (jnp.ones_like(x),))[1]
+
+
 def preconditioned(model: Model, g: Function, goal: Goal, factor: jax.Array | None) -> Outcome:
     """For a ridge: conjugate gradients, with the block's Cholesky `factor` or the diagonal."""
-    ridge = g.subgradient(jnp.ones_like(model.x))
+    ridge = ridge_of(g, model.x)
     roots = jnp.sqrt(model.scales**2 + ridge)
 
     def precondition(residual: jax.Array) -> jax.Array:
@@ -215,7 +220,7 @@ def preconditioned(model: Model, g: Function, goal: Goal, factor: jax.Array | No
 
     move, _, steps = counted_conjugate_gradients(
         lambda d: model.times(d) + ridge * d,
-        -model.gradient - ridge * model.x,
+        -model.gradient - g.subgradient(model.x),
         max_steps=goal.steps,
         tol=goal.reduction,
         precondition=precondition,

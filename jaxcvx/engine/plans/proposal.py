@@ -106,7 +106,7 @@ def propose(
         return lane_model, problem.penalty_on(index)
 
     def ridge_share(pair: Any) -> jax.Array:
-        ridge = pair[1].subgradient(jnp.ones_like(pair[0].x))
+        ridge = model.ridge_of(pair[1], pair[0].x)
         return ridge / (ridge + pair[0].scales ** 2)
 
     models, factor = over_lanes(prepare, count, calls, *own), None

@@ -191,3 +191,12 @@ def test_a_traced_sweep_agrees_with_the_plan():
 
     lams = np.array([0.3, 0.03])
     brackets(run(lams), jax.jit(run)(lams).value)
+
+
+def test_a_ridge_around_a_centre_that_is_not_zero():
+    rng = np.random.default_rng(0)
+    X, y, centre = rng.normal(size=(6, 10)), rng.normal(size=6), rng.normal(size=10)
+    sol = cx.solve(cx.LeastSquares(X, y) + cx.Translated(cx.SquaredL2(0.1), centre), tol=1e-12)
+    exact = np.linalg.solve(X.T @ X / 6 + 0.1 * np.eye(10), X.T @ y / 6 + 0.1 * centre)
+    assert sol.certified and sol.steps < 100
+    np.testing.assert_allclose(sol.x, exact, atol=1e-5)
