@@ -49,6 +49,11 @@ def test_a_function_that_is_not_declared_convex_gets_no_bound():
     assert sol.lower_bound == -np.inf and not sol.certified
 
 
+def test_a_start_beside_a_pole_does_not_pass_for_convergence():
+    sol = cx.solve(lambda x: jnp.sum(x - jnp.log(x)), cx.LBFGS(), [1e-8])
+    assert sol.converged and sol.x == pytest.approx(1, abs=1e-5)
+
+
 def test_a_tolerance_below_the_rounding_stalls_early_with_one_warning():
     problem = cx.Logistic(np.float32([[1], [-1]]), [1, 0]) + cx.SquaredL2(0.1)
     with pytest.warns(cx.ConvergenceWarning) as warned:

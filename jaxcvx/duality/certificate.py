@@ -180,8 +180,19 @@ class Certifier(Module):
             # After a good fit the gradient is a sum of small terms, and those set its scale.
             left = tree.ratio(at.value - f.floor, self.origin_value - f.floor, 1)
             reference *= jnp.clip(jnp.nan_to_num(tree.safe_sqrt(left), nan=1), self.resolution, 1)
+        if f.smooth and (not built_in(f) or f.floor is None):
+            # Near a pole the start's gradient is huge, so that around x must vouch for it.
+            pole = ~jnp.isfinite(self.origin_value)
+            near = lax.cond(any_lane(pole), lambda: self._slope_around(f, x), lambda: reference)
+            reference = jnp.where(pole & (near > 0), jnp.minimum(reference, near), reference)
         size = _norm(self.units, mapping)
         return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf))
+
+    def _slope_around(self, f: Function, x: Tree) -> jax.Array:
+        """The larger gradient of those at x/2 and 2x that exist, or 0."""
+        factors = jnp.array([0.5, 2], tree.dtype(x))
+        sizes = lax.map(lambda c: _norm(self.units, f.subgradient(tree.scale(c, x))), factors)
+        return jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0))
 
 
 def _slope_near(x0: Tree, f: Function, g: Function, units: Tree | None) -> jax.Array:

@@ -77,7 +77,7 @@ def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | 
     # Under an eager `grad`, compiled programs would otherwise be called by JAX's slow path.
     with jax.core.eval_context():
         planned = checkpoint is None and is_resident(call)
-        if planned and (solution := plans.solve(call, limits)) is not None:
+        if planned and (solution := plans.solve(call, limits, progress)) is not None:
             return solution
         watched = progress or checkpoint is not None
         solution = (

@@ -16,6 +16,8 @@ from jaxcvx.engine.family import Family
 from jaxcvx.engine.plans import block, schedule
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
+from jaxcvx.engine.progress import Progress
+from jaxcvx.functions.rules.sum import Zero
 
 FEWEST_STEPS = 200
 """Under a lower `max_steps` the one loop runs, which can stop at any step."""
@@ -46,7 +48,7 @@ def run(family: Family, limits: Limits, results: Any, lanes: np.ndarray, memory:
         schedule.Schedule(family, limits, layout, results).run(lanes)
 
 
-def solve(call: Call, limits: Limits) -> Solution | None:
+def solve(call: Call, limits: Limits, progress: bool) -> Solution | None:
     """The solution of one concrete call, or None where no plan applies."""
     problem = _regression(call, limits)
     if problem is None or not problem.factor > 0 or problem.penalty.empty():
@@ -56,7 +58,13 @@ def solve(call: Call, limits: Limits) -> Solution | None:
     newton.focus(0)
     x = schedule.packed(problem, jax.tree.map(lambda u: np.asarray(u)[None], call.x0))
     start = block.blank(x, np.zeros(1, np.int32), np.ones(1, bool), not newton.exact)
-    solutions = newton.solve(calls, start)[1]
+    with Progress(progress, int(limits.max_steps), "steps") as bar:
+
+        def watch(so_far: Solution) -> None:
+            steps, value = (np.asarray(u).item() for u in (so_far.steps, so_far.value))
+            bar.add(steps - bar.done, f"value {value:.8g}")
+
+        solutions = newton.solve(calls, start, watch)[1]
     if newton.stuck(solutions)[0]:
         return None
     return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[0], solutions))
@@ -71,14 +79,15 @@ def describe(call: Call, family: Family | None = None, memory: int = 0) -> str |
     X = problem.loss.X
     data = f"{type(X).__name__.lower()} {X.shape[0]}×{X.shape[1]} data"
     means = ["float32 products first, certified in the precision of the data"]
-    if not problem.penalty.smooth:
-        means.append("a working set, restarted FISTA on its scaled Hessian")
+    if not problem.penalty.quadratic:
+        means.append("restarted FISTA on the scaled Hessian of a working set")
     else:
         means.append("conjugate gradients with one shared preconditioner")
     if layout is not None:
         means.append(f"blocks of {layout.lanes} lanes from strong penalties to weak ones")
         means += ["the Gram form, because the data is tall"] * layout.drafted
         means += ["one Hessian for each set of row weights"] * layout.apart
-    kind = "separable" if problem.penalty.separable else "group"
-    why = f"a smooth loss on {data} and a {kind} penalty"
+    kind = "a separable" if problem.penalty.separable else "a group"
+    kind = "no" if isinstance(problem.penalty, Zero) else kind
+    why = f"a smooth loss on {data} and {kind} penalty"
     return f"Proximal Newton: {why}. It uses {'; '.join(means[::-1])}."

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -210,7 +211,9 @@ class Newton:
             twin._ranked(calls, points, True, GROWTH)
             twin._step(calls, points, lanes.curvature, True, True, self.tol)
 
-    def solve(self, calls: Lanes, lanes: block.Lane) -> tuple[block.Lane, Solution]:
+    def solve(
+        self, calls: Lanes, lanes: block.Lane, watch: Callable[[Solution], None] = lambda _: None
+    ) -> tuple[block.Lane, Solution]:
         """Rounds, until every lane of the block has its status."""
         if self.hessian is None:
             self._compile_together(calls, lanes)
@@ -222,6 +225,7 @@ class Newton:
             if rounds or not known:
                 arguments = self.limits, lanes, trials, self._squares, self._pilot
                 lanes, solutions, self._pilot = self._assess(calls, self.judges, *arguments)
+                watch(solutions)
             running = np.asarray(lanes.status) == RUNNING
             if not running.any():
                 return lanes, solutions

@@ -73,11 +73,20 @@ class Regression(NamedTuple):
 
 
 class _Embedded(Function):
-    """A separable function of some rows, through the whole array with zeros in the others."""
+    """A separable or grouped function of some rows, through the whole array with zeros in the others."""
 
     function: Function
     index: jax.Array
     whole: tuple[int, ...] = static()
+
+    @property
+    def groups(self) -> Any:
+        """Each group is labelled by the place of its first row among those chosen."""
+        if (labels := self.function.groups) is None:
+            return None
+        old, count = jnp.asarray(labels).at[self.index].get(mode="clip"), len(self.index)
+        places = jnp.arange(count, dtype=old.dtype)
+        return jnp.full(len(labels), count, old.dtype).at[old].min(places)[old]
 
     def _placed(self, rows: jax.Array, fill: float = 0) -> jax.Array:
         return jnp.full(self.whole, fill, rows.dtype).at[self.index].set(rows, mode="drop")
@@ -86,7 +95,10 @@ class _Embedded(Function):
         return self.function.cost(self._placed(x))
 
     def prox(self, x: Tree, step_size: Scalar) -> Tree:
-        steps = self._placed(jnp.broadcast_to(step_size, x.shape), 1)
+        steps = self._placed(jnp.broadcast_to(step_size, x.shape), 0)
+        if (labels := self.function.groups) is not None:  # the rows left out get their group's
+            steps = jax.ops.segment_max(steps, labels, len(labels))[labels]
+        steps = jnp.where(steps > 0, steps, 1)
         return self.function.prox(self._placed(x), steps).at[self.index].get(mode="clip")
 
 

@@ -48,7 +48,8 @@ def survey(calls: Lanes, points: Point, columns: Columns) -> Survey:
             moved = problem.penalty.prox(x - boost * step * gradient, step) - x
             return pooled(problem.penalty, metric * moved**2).reshape(len(x), -1).sum(axis=1)
 
-        used = (x != 0).reshape(len(x), -1).any(axis=1)
+        # A feature that cannot be 0, as under a box that excludes it, is always in use.
+        used = ((x != 0) | (problem.penalty.prox(0 * x, step) != 0)).reshape(len(x), -1).any(axis=1)
         return Survey(
             used & point.running,
             (pull(1) > 0) & point.running,

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -111,6 +112,30 @@ def test_a_separable_squared_hinge_path_that_no_shared_hessian_fits():
     fit = cp.sum_squares(cp.pos(1 - cp.multiply(np.sign(y), X @ w))) / 100
     sols = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": lams})
     brackets(sols, by_cvxpy(lambda lam: fit + lam * cp.norm1(w), lams), tol=3e-6)
+
+
+class Pairs(cx.Function):
+    """A user's group lasso, with no form for a working set."""
+
+    convex = True
+    groups = np.arange(150) // 2
+
+    def __call__(self, x):
+        return 0.3 * jnp.linalg.norm(x.reshape(-1, 2), axis=1).sum()
+
+    def prox(self, x, step_size):
+        norms = jnp.repeat(jnp.linalg.norm(x.reshape(-1, 2), axis=1), 2)
+        return x * jnp.maximum(1 - 0.3 * step_size / jnp.maximum(norms, 1e-300), 0)
+
+
+def test_a_users_group_penalty_on_columns_in_different_units(capsys):
+    X, y = regression(60, 150)
+    loss = cx.LeastSquares(X * np.tile([1, 10], 75), y, intercept=True)
+    assert cx.explain(loss + Pairs()).startswith("Proximal Newton")
+    sol = cx.solve(loss + Pairs(), progress=True)
+    known = cx.solve(loss + cx.GroupL2(0.3, Pairs.groups), cx.Nesterov(), max_steps=10**5)
+    assert sol.converged and known.certified and "steps" in capsys.readouterr().err
+    assert sol.value == pytest.approx(known.value, rel=1e-5)
 
 
 def test_a_swept_factor_on_a_bounded_poisson_loss_and_bad_lanes_beside_it():
