@@ -15,7 +15,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tests spend their time compiling small programs, which this shortens by about a third.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__[:2] == (0, 10):  # halves it again; an unknown flag would end the process
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    )
 # Simulated devices for the sharded forms. Everything else runs on the first.
 jax.config.update("jax_num_cpu_devices", 4)
 

@@ -122,7 +122,8 @@ class Lowering:
 
         runs: list[Rows] = []
         for linear, group in itertools.groupby(self._runs, lambda run: isinstance(run, Interval)):
-            runs += [Interval.join(list(group))] if linear else group  # type: ignore[arg-type]
+            alike = list(group)
+            runs += [Interval.join(alike)] if linear else alike  # type: ignore[arg-type]
         q, square = total("q"), Blocks((), (), (self.width, self.width))
         return Program(
             q=self.full(0, self.width) if q is None else q,

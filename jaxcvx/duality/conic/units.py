@@ -55,11 +55,8 @@ class Units(Module):
         if sums:
             d, e, _ = _balance(program, jnp.zeros_like(v), d, e, 1)
 
-        offsets = jnp.concatenate(
-            [finite_sizes(jnp.stack(program.bounds)) / d]
-            + program.each_run(lambda run, unit: run.offsets(v.dtype) * unit[None], e),
-            axis=1,
-        )
+        sides = program.each_run(lambda run, unit: run.offsets(v.dtype) * unit[None], e)
+        offsets = jnp.concatenate([finite_sizes(jnp.stack(program.bounds)) / d, *sides], axis=1)
         # The slope of f is taken at the origin if it can be, so that a far start loosens nothing.
         slope = d * finite_sizes(program.q + program.smooth(jnp.zeros_like(v))[1])
         if program.f is not None:

@@ -73,7 +73,7 @@ class Regression(NamedTuple):
 
 
 class _Embedded(Function):
-    """A separable or grouped function of some rows, through the whole array with zeros in the others."""
+    """A separable or grouped function of some rows, through the whole array with zeros elsewhere."""
 
     function: Function
     index: jax.Array
