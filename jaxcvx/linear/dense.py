@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxcvx.core.module import static
 from jaxcvx.linear.operator import Operator
 
+SLABS, MANY_ENTRIES = 8, 2**19
+
 
 class Dense(Operator):
     """Under `vmap` a shared matrix meets all lanes in one matrix product."""
@@ -31,8 +33,13 @@ class Dense(Operator):
 
     def squared_norms(self, axis: int) -> jax.Array:
         # Were the squares the same expression for both axes, XLA would store them to share them.
-        sign = -1 if axis else 1
-        return sign * jnp.sum(self.matrix * (sign * self.matrix), axis)
+        if axis:
+            return -jnp.sum(self.matrix * -self.matrix, 1)
+        # On a CPU it also stores whatever it sums, so a large matrix is first added up in slabs.
+        height = len(self.matrix) // SLABS if self.matrix.size >= MANY_ENTRIES else 0
+        total = jnp.sum(self.matrix[SLABS * height :] ** 2, 0)
+        slabs = [self.matrix[i * height : (i + 1) * height] ** 2 for i in range(SLABS) if height]
+        return total + jnp.sum(sum(slabs), 0) if slabs else total
 
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
@@ -52,7 +59,7 @@ class Dense(Operator):
 
 
 class FewLanes(Dense):
-    """For products with up to some dozens of lanes, which this makes two or three times faster.
+    """For Ax with up to some dozens of lanes, which this makes about twice as fast.
 
     A CPU's kernel first repacks its right operand, so the large matrix must be the left one. The
     barrier keeps XLA from swapping the two in order to save a transpose of the small result.
@@ -60,6 +67,3 @@ class FewLanes(Dense):
 
     def matvec(self, x: jax.Array) -> jax.Array:
         return jax.lax.optimization_barrier(jnp.tensordot(self.matrix, x, 1))
-
-    def rmatvec(self, y: jax.Array) -> jax.Array:
-        return jax.lax.optimization_barrier(jnp.tensordot(self.matrix, y, (0, 0)))

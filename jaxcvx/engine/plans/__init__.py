@@ -84,7 +84,7 @@ def describe(call: Call, family: Family | None = None, memory: int = 0) -> str |
     else:
         means.append("conjugate gradients with one shared preconditioner")
     if layout is not None:
-        means.append(f"blocks of {layout.lanes} lanes from strong penalties to weak ones")
+        means.append(f"blocks of {layout.part} lanes from strong penalties to weak ones")
         means += ["the Gram form, because the data is tall"] * layout.drafted
         means += ["one Hessian for each set of row weights"] * layout.apart
     kind = "a separable" if problem.penalty.separable else "a group"

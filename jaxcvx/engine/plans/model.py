@@ -181,7 +181,7 @@ def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
         return tree.where(taken, new, old._replace(curvature=raised))
 
     def block(carried: Any) -> Any:
-        old, gap_goal = carried
+        old, gap_goal, short = carried
         # The first block takes no step, and only measures the start.
         count = jnp.where(any_lane(gap_goal < 0), 0, CHECK_EVERY).astype(jnp.int32)
         new = lax.fori_loop(jnp.int32(0), count, iterate, old)
@@ -190,15 +190,17 @@ def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
         gap = _gap(model, g, new.x, gradient, loss)
         reached = (gap <= gap_goal) | (new.residual <= goal.reduction * new.first_residual)
         steps = old.steps + jnp.where(old.running, count, 0)
-        running = old.running & ~(reached & (count > 0)) & (steps + CHECK_EVERY <= goal.steps)
+        # A lane at its goal steps on, at no cost, for as long as another is short of its own.
+        running = old.running & (steps + CHECK_EVERY <= goal.steps)
+        short &= running & ~(reached & (count > 0))
         gap_goal = jnp.where(count > 0, gap_goal, jnp.fmax(jnp.fmin(goal.gap, 0.3 * gap), 0))
         eased = jnp.maximum(easing * new.curvature, 1e-10)
-        return new._replace(steps=steps, running=running, curvature=eased), gap_goal
+        return new._replace(steps=steps, running=running, curvature=eased), gap_goal, short
 
     still, one = jnp.zeros_like(model.x), tree.number(1, metric)
     start = model.x, still, model.lift, jnp.zeros_like(model.lift), one, one * first_curvature
     search = _Search(*start, one * jnp.inf, 0 * one, jnp.int32(0), goal.steps >= CHECK_EVERY)
-    search, _ = lax.while_loop(lambda c: any_lane(c[0].running), block, (search, -one))
+    search, *_ = lax.while_loop(lambda c: any_lane(c[2]), block, (search, -one, search.running))
     return Outcome(search.x, search.steps)
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcvx.core import tree
 from jaxcvx.core.programs import program
 from jaxcvx.linear import Operator
-from jaxcvx.linear.gram import gram
+from jaxcvx.linear.gram import mirrored, strips
 
 ROWS_AT_ONCE = 1024
 """The dense piece of X that is worked on then stays in the cache."""
@@ -83,16 +84,15 @@ def _scaled(entries: jax.Array, columns: Columns, roots: jax.Array) -> jax.Array
 def _over_all(
     X: Operator, rows: Any, shares: Any, pieces: Any, columns: Columns, dtype: Any
 ) -> Moments:
-    def add_piece(number: jax.Array, sums: Any) -> Any:
+    def piece(number: Any) -> Any:
         roots = jnp.sqrt(shares[number]).astype(dtype)
         scaled = _scaled(X.block(rows[number]), columns, roots)
-        return sums[0] + gram(scaled), sums[1] if columns.means is None else sums[
-            1
-        ] + scaled @ roots
+        first = jnp.zeros(len(scaled), dtype) if columns.means is None else scaled @ roots
+        return strips(scaled), first
 
-    zero = jnp.zeros(X.shape[1:] * 2, dtype), jnp.zeros(X.shape[1], dtype)
-    second, first = lax.fori_loop(np.int32(0), pieces, add_piece, zero)
-    return Moments(second, first, jnp.sum(shares))
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(piece, 0))
+    upper, first = lax.fori_loop(np.int32(0), pieces, lambda i, u: tree.add(u, piece(i)), zero)
+    return Moments(mirrored(upper), first, jnp.sum(shares))
 
 
 @program(static_argnames="dtype")
@@ -164,8 +164,8 @@ def of_folds(X: Operator, shares: np.ndarray, columns: Columns, dtype: Any) -> l
     parts = [moments(X, lack, columns, dtype, piece=piece) for lack in lacks]
     # Where the folds leave out each row once, their parts add up to the whole.
     missing = 1 - lacks.sum(axis=0)
-    if (missing >= 0).all():
-        whole = _total([*parts, moments(X, missing, columns, dtype, piece=piece)])
+    if not missing.any():
+        whole = _total(parts)
     else:
         whole = moments(X, np.ones_like(missing), columns, dtype, piece=piece)
     return [_less(whole, part, top) for part, top in zip(parts, shares.max(axis=1), strict=True)]

@@ -19,13 +19,14 @@ import numpy as np
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Limits
+from jaxcvx.core.module import map_modules
 from jaxcvx.core.programs import program
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.duality.certificate import Certifier
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.plans import block, hessian, proposal
 from jaxcvx.engine.plans.model import Outcome
-from jaxcvx.engine.plans.moments import PANEL, Columns, Moments, moments, of_folds, sampled
+from jaxcvx.engine.plans.moments import PANEL, Columns, moments, sampled
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.plans.working_set import CAPACITIES, WorkingSet, survey
 from jaxcvx.linear import Dense
@@ -33,8 +34,6 @@ from jaxcvx.linear import Dense
 LOOSE, TIGHT, NEWTON = 3e-2, 1e-4, 3e-2
 """By how much a round reduces the residual: while features are missing; on an exact model, as far
 as float32 carries; on a model that the next round will correct anyway."""
-DRAFT_ACCURACY = 1e-4
-"""The relative gap that a float32 Gram matrix can be trusted with."""
 GATHER_COST = 30
 """A stored entry of a sparse product costs about this many multiplications of a dense one."""
 ROW_COST = 200
@@ -44,8 +43,13 @@ SAMPLE = 40
 MOST_ROUNDS, SETBACK = 50, 6
 """After so many rounds of one block its Hessian is given up, and after half as many where steps on
 the loss itself are cheap. There, a round with a step that went uphill counts for several."""
-GROWTH, DRAFT_GROWTH = 1 / 3, 1.0
-"""How many new features a working set takes in at once, for each that is in use."""
+
+
+class _AtZero(Dense):
+    """For where x = 0, which the compiler may not make use of."""
+
+    def matvec(self, x: jax.Array) -> jax.Array:
+        return jnp.zeros((len(self.matrix), *x.shape[1:]), x.dtype)
 
 
 @program(static_argnames="count")
@@ -55,6 +59,7 @@ def _prepare(calls: Lanes, limits: Limits, count: int) -> tuple[Lanes, Columns]:
     def one(call: Call) -> Any:
         problem, dtype = Regression.of(call.problem), limits.tol.dtype
         loss, zero = problem.loss, problem.loss.zeros(dtype)
+        loss = map_modules(lambda X: _AtZero(X.matrix, X.dtype), loss, Dense)
         value, gradient = loss.value_and_subgradient(zero)
         judge = Certifier.of(loss, zero, limits.tol)
         return judge, (value, problem.pack(gradient)), loss.weigh(jnp.ones(loss.n_terms, dtype))
@@ -95,13 +100,12 @@ class Newton:
         plain = problem.loss.quadratic and type(self.X) is Dense
         self._assess = block.assess_least_squares if plain else block.assess
         self.hessian: Any = None
-        self.whole: Any = None
         self._squares: Any = None
         self._reference: Any = None
         self._pilot: Any = None
         if not exact:
             self._pilot = block.Pilot._make(np.zeros(k, np.float32) for k in (rows, problem.size))
-        self._debt, self._sample, self._direct = 0.0, SAMPLE, False
+        self._debt, self._sample, self._direct, self._settled = 0.0, SAMPLE, False, 0
 
     def prepare(self, calls: Lanes, count: int) -> None:
         """Take in the losses of `count` calls, which `focus` then refers to by their places."""
@@ -119,23 +123,16 @@ class Newton:
         self.judges, self.origin = (chosen.part(operator.itemgetter(i)) for i in range(2))
         self.shares = losses[2]
 
-    def take_up(self, whole: Moments | None) -> None:
-        """Before a quadratic loss with other weights, and its moments over all features if known."""
-        self.hessian = None
-        self.whole = None if whole is None else hessian.stored(whole, self.columns, None)
+    def moments_of(self, count: int) -> list[Any]:
+        """For `take_up`: what is known in advance of each of the first `count` prepared losses."""
+        return [None] * count
 
-    def whole_moments(self, count: int) -> list[Moments]:
-        """Those of the first `count` prepared losses."""
-        shares = np.asarray(self._losses.tree[2]).reshape(-1, self.X.shape[0])[:count]
-        return of_folds(self.X, shares, self.columns, self.precision)
+    def take_up(self, moments: Any) -> None:
+        """Before a quadratic loss with other weights."""
+        self.hessian = None
 
     def _renew(self) -> None:
         X, columns, index, size = self.X, self.columns, self.set.index, self.set.size
-        if self.whole is not None:
-            self.hessian = (
-                self.whole if index is None else self.whole.on(index, self.set.sizes, size)
-            )
-            return
         weights = np.asarray(self.shares if self._pilot is None else self._pilot.rows, self.dtype)
         self._reference = None if self._pilot is None else self._pilot.diagonal
         if self._direct or (index is None and size > self.largest):
@@ -182,45 +179,33 @@ class Newton:
             direct,
         )
 
-    def _ranked(self, calls: Lanes, points: block.Point, first: bool, growth: float) -> bool:
+    def _ranked(self, calls: Lanes, points: block.Point, first: bool) -> bool:
         """Update the working set, and say whether it changed."""
         if not self.set.partial:
             return False
-        return self.set.update(survey(calls, points, self.columns), first, growth)
+        return self.set.update(survey(calls, points, self.columns), first)
 
-    def _draft(self, calls: Lanes, lanes: block.Lane) -> block.Lane:
-        """Nearly the solutions, from the whole Hessian alone."""
-        x, steps, alive, finished = lanes.point.x, lanes.point.steps, lanes.point.running, False
-        for rounds in range(20):
-            points = proposal.foresee(calls, self.origin, self.whole, x, steps, alive)
-            changed = self._ranked(calls, points, not rounds, DRAFT_GROWTH)
-            if finished and not changed:
-                break
-            found = self._step(calls, points, None, changed, False, max(self.tol, DRAFT_ACCURACY))
-            x, steps, finished = found.x, steps + np.asarray(found.steps), not self.set.crowded
-        return lanes._replace(point=lanes.point._replace(x=x, steps=steps))
-
-    def _compile_together(self, calls: Lanes, lanes: block.Lane) -> None:
+    def anticipate(self, calls: Lanes, lanes: block.Lane) -> None:
         """At a first call, the pass over the data compiles in one thread and the rest in this one."""
         trials = Outcome(lanes.point.x, lanes.idle)
         arguments = calls, self.judges, self.limits, lanes, trials, self._squares, self._pilot
-        if self._assess.ahead(*arguments) and self.whole is None:
-            # A step in which no lane runs, by a copy, so that nothing here changes.
-            twin, points = copy.copy(self), lanes.point._replace(running=lanes.idle != lanes.idle)
-            twin.set, twin._pilot = copy.copy(self.set), jax.tree.map(np.ones_like, self._pilot)
-            twin._ranked(calls, points, True, GROWTH)
-            twin._step(calls, points, lanes.curvature, True, True, self.tol)
+        if self.hessian is None and self._assess.ahead(*arguments):
+            self._rehearse(calls, lanes)
+
+    def _rehearse(self, calls: Lanes, lanes: block.Lane) -> None:
+        """A step in which no lane runs, by a copy, so that nothing here changes."""
+        twin, points = copy.copy(self), lanes.point._replace(running=lanes.idle != lanes.idle)
+        twin.set, twin._pilot = copy.copy(self.set), jax.tree.map(np.ones_like, self._pilot)
+        twin._ranked(calls, points, True)
+        twin._step(calls, points, lanes.curvature, True, True, self.tol)
 
     def solve(
         self, calls: Lanes, lanes: block.Lane, watch: Callable[[Solution], None] = lambda _: None
     ) -> tuple[block.Lane, Solution]:
         """Rounds, until every lane of the block has its status."""
-        if self.hessian is None:
-            self._compile_together(calls, lanes)
-        if self.whole is not None:
-            lanes = self._draft(calls, lanes)
+        self.anticipate(calls, lanes)
         trials = Outcome(lanes.point.x, lanes.idle)  # no steps so far
-        known, rounds, settled, setbacks = np.asarray(lanes.rounds).any(), 0, 0, 0
+        known, rounds, setbacks, self._settled = np.asarray(lanes.rounds).any(), 0, 0, 0
         while True:
             if rounds or not known:
                 arguments = self.limits, lanes, trials, self._squares, self._pilot
@@ -234,13 +219,20 @@ class Newton:
                 few_rows = self.X.shape[0] < 16 * self.set.size
                 if rounds + SETBACK * setbacks * few_rows > MOST_ROUNDS / (1 + few_rows):
                     self._go_direct()
-            first = not rounds and self.whole is None
-            changed = self._ranked(calls, lanes.point, first, GROWTH)
-            settled = 0 if changed else settled + 1
-            if np.asarray(lanes.idle)[running].max() >= 3 or settled > (4 if self.exact else 20):
-                self._be_exact()
-            trials = self._step(calls, lanes.point, lanes.curvature, changed, first, self.tol)
+            trials = self._trials(calls, lanes, not rounds)
             rounds += 1
+
+    def _trials(self, calls: Lanes, lanes: block.Lane, first: bool) -> Outcome:
+        changed = self._ranked(calls, lanes.point, first)
+        self._count_round(lanes, changed)
+        return self._step(calls, lanes.point, lanes.curvature, changed, first, self.tol)
+
+    def _count_round(self, lanes: block.Lane, changed: bool) -> None:
+        """Slow rounds on one working set call for a better Hessian."""
+        self._settled = 0 if changed else self._settled + 1
+        idle = np.asarray(lanes.idle)[np.asarray(lanes.status) == RUNNING]
+        if idle.max() >= 3 or self._settled > (4 if self.exact else 20):
+            self._be_exact()
 
     def stuck(self, solutions: Solution) -> np.ndarray:
         """The lanes that stalled far above rounding. The one loop gets another try at those."""
@@ -264,4 +256,4 @@ class Newton:
             self._sample, self.hessian = 0, None
         if self.precision != self.dtype:
             self.precision = self.dtype
-            self.hessian = self.whole = None
+            self.hessian = None

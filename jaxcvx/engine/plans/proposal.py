@@ -131,23 +131,3 @@ def propose(
         return found._replace(x=x if index is None else jnp.zeros_like(point.x).at[index].set(x))
 
     return over_lanes(one, count, models, own[0]).full(count)
-
-
-@program()
-def foresee(
-    calls: Lanes, origin: Any, hessian: Stored, x: jax.Array, steps: Any, alive: Any
-) -> Point:
-    """Points of a quadratic loss from its Hessian over all features, with no pass over the data.
-
-    `origin` is the loss and its gradient at zero.
-    """
-
-    def one(call: Call, origin: Any, x: jax.Array, steps: Any, alive: Any) -> Point:
-        problem, scales = Regression.of(call.problem), along_rows(hessian.scales, x)
-        image = hessian.uncentre_gradient(scales * hessian.correlate(scales * hessian.centre(x)))
-        loss = problem.factor * (origin[0] + tree.dot(x, origin[1] + image / 2))
-        value = loss + problem.penalty.cost(x[: problem.features])
-        return Point(x, loss, problem.factor * (origin[1] + image), value, steps, alive)
-
-    points = over_lanes(one, len(x), calls, origin, *map(Lanes.stacked, (x, steps, alive)))
-    return points.full(len(x))

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import tree
+from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import is_valid
 from jaxcvx.core.programs import program
 from jaxcvx.core.solution import Status
 from jaxcvx.engine.family import Family
 from jaxcvx.engine.plans import block
+from jaxcvx.engine.plans.draft import Drafted
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.runner import padded, rung
@@ -41,6 +43,9 @@ class Layout(NamedTuple):
     drafted: bool
     """Whether the path is first solved on the Gram matrix."""
     lanes: int
+    """In a block."""
+    part: int
+    """How many of those take their steps together."""
 
     @staticmethod
     def of(problem: Regression, axes: Any, shape: tuple[int, ...], memory: int) -> Layout:
@@ -60,7 +65,11 @@ class Layout(NamedTuple):
         lanes = max(lanes, BLOCK * (1 + drafted), rung(LEAST_WORK // work))
         own = 8 * int(np.prod(loss.outputs)) * (8 * rows + 40 * features)
         fitting = max(1, rung(memory // own + 1) // 2)
-        return Layout(chains, apart, exact, drafted, min(lanes, rung(count), fitting))
+        part = lanes = min(lanes, rung(count), fitting)
+        if drafted:
+            blocks = -(-count // min(max(part, MOST_LANES), fitting))
+            lanes = part * -(-count // (blocks * part))
+        return Layout(chains, apart, exact, drafted, lanes, part)
 
 
 @program()
@@ -95,10 +104,14 @@ class Schedule:
     def __init__(self, family: Family, limits: Limits, layout: Layout, results: Any) -> None:
         self.family, self.layout, self.results = family, layout, results
         self.problem, shape = Regression.of(family.template.problem), family.grid.shape
-        self.newton = Newton(self.problem, limits, layout.lanes, layout.exact)
+        self.newton: Any = (
+            Drafted(self.problem, limits, layout.part)
+            if layout.drafted
+            else Newton(self.problem, limits, layout.lanes, layout.exact)
+        )
         start = jax.tree.map(lambda u: np.asarray(u)[None], family.template.x0)
         self.start = packed(self.problem, start)[0]
-        self._twins: dict[int, Any] = {}
+        self._latest: dict[int, Any] = {}
         lanes = np.arange(family.grid.size)
         place = (
             p * (axis in layout.chains) for axis, p in enumerate(np.unravel_index(lanes, shape))
@@ -123,9 +136,8 @@ class Schedule:
         for some, real in _blocks(chains, min(len(chains), layout.lanes)):
             newton.prepare(self.family.lanes(some), len(some))
             count = int(real.sum()) if layout.apart else 1
-            wholes: Any = newton.whole_moments(count) if layout.drafted else [None] * count
-            for place, whole in enumerate(wholes):
-                newton.take_up(whole)
+            for place, moments in enumerate(newton.moments_of(count)):
+                newton.take_up(moments)
                 if layout.apart or len(chains) == 1:
                     newton.focus(place)
                     self._path(lanes[self.chain[lanes] == some[place]], layout.chains, None)
@@ -137,25 +149,39 @@ class Schedule:
         newton, drafted = self.newton, self.layout.drafted
         ended: Any = None
         slots: dict[Any, Any] = {}
-        latest: dict[int, np.ndarray] = {}
-        for index, alive in _blocks(lanes, self.layout.lanes):
-            calls, chain = self.family.lanes(index, fixed), self.chain[index]
+
+        def focused(index: np.ndarray) -> Lanes:
             if chains is not None:
-                newton.focus(np.searchsorted(chains, chain))
-            losses = list(zip(chain, self.factors[index], strict=True))
+                newton.focus(np.searchsorted(chains, self.chain[index]))
+            return self.family.lanes(index, fixed)
+
+        for index, alive in _blocks(lanes, self.layout.lanes):
+            calls = focused(index)
+            losses = list(zip(self.chain[index], self.factors[index], strict=True))
             if not drafted and all(loss in slots for loss in losses):
                 source = np.array([slots[loss] for loss in losses], np.int32)
                 first = block.inherited(calls, ended, source, alive)
             else:
-                # The same penalty on another fold is nearer than another penalty on this one.
-                pairs = zip(index - chain, chain, strict=True)
-                x = np.stack([self._twins.get(k, latest.get(c, self.start)) for k, c in pairs])
-                first = block.blank(x, np.zeros_like(index), alive, not newton.exact)
+                first = block.blank(self._starts(index), 0 * index, alive, not newton.exact)
+            if drafted:
+                newton.anticipate(calls, first)
+                for part in np.arange(len(index)).reshape(-1, self.layout.part):
+                    found = newton.draft(
+                        focused(index[part]), self._starts(index[part]), alive[part]
+                    )
+                    first.point.x[part], first.point.steps[part] = found  # type: ignore[index]
+                    self._remember(index[part], found.x, alive[part])
+                calls = focused(index)
             ended, solutions = newton.solve(calls, first)
             self.results.store(index, solutions, alive & ~newton.stuck(solutions))
-            sound = np.flatnonzero(alive & (np.asarray(ended.status) != Status.NON_FINITE))
-            slots = {losses[slot]: slot for slot in sound}
-            x = np.asarray(ended.point.x)
-            latest.update(zip(chain[sound], x[sound], strict=True))
-            if drafted and self.layout.apart:
-                self._twins.update(zip((index - chain)[sound], x[sound], strict=True))
+            sound = alive & (np.asarray(ended.status) != Status.NON_FINITE)
+            slots = {losses[slot]: slot for slot in np.flatnonzero(sound)}
+            self._remember(index, np.asarray(ended.point.x), sound)
+        self._latest.clear()
+
+    def _starts(self, index: np.ndarray) -> np.ndarray:
+        return np.stack([self._latest.get(chain, self.start) for chain in self.chain[index]])
+
+    def _remember(self, index: np.ndarray, x: np.ndarray, sound: np.ndarray) -> None:
+        sound = sound & np.isfinite(x).reshape(len(x), -1).all(axis=1)
+        self._latest.update(zip(self.chain[index[sound]], x[sound], strict=True))

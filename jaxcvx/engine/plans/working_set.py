@@ -20,6 +20,8 @@ NEAR = 4
 """Features are ranked by how far they would move if the gradient were this many times larger."""
 CAPACITIES = (1024, 4096)
 """The lengths of `WorkingSet.index`. Each is a program to compile."""
+GROWTH = 1 / 3
+"""How many new features a working set takes in at once, for each that is in use."""
 SIZES = 8
 """How many sizes of the Hessian one capacity has."""
 SLACK = 16
@@ -72,6 +74,7 @@ class WorkingSet:
         self._features, self._intercept, self._largest = features, intercept, largest
         self.partial = largest > 0 and features > PANEL
         """Whether there is any choice to make."""
+        self.capacities: tuple[int, ...] = CAPACITIES
         self.inside = np.full(features, not self.partial)
         self.index: np.ndarray | None = None
         self.sizes: tuple[int, ...]
@@ -84,14 +87,17 @@ class WorkingSet:
         stride = width * -(-capacity // (width * SIZES))
         return (*range(stride, capacity, stride), capacity)
 
-    def update(self, survey: Survey, shrink: bool, growth: float) -> bool:
-        """Take in what `survey` asks for, and say whether that changed the set."""
+    def update(self, survey: Survey, shrink: bool, newcomers: int = 32) -> bool:
+        """Take in what `survey` asks for, and say whether that changed the set.
+
+        However few features are in use, it may take in `newcomers`.
+        """
         used, wanted, priority = map(np.asarray, survey)
         asked, count = used | wanted, int(used.sum())
-        needed = min(int(asked.sum()), count + max(int(growth * count), int(growth**2 * 200), 32))
+        needed = min(int(asked.sum()), count + max(int(GROWTH * count), newcomers))
         needed = min(needed + needed // SLACK, self._features)
         needed = needed if shrink else max(needed, self.size)
-        fitting = (min(c, self._features) for c in CAPACITIES if c >= needed)
+        fitting = (min(c, self._features) for c in self.capacities if c >= needed)
         sizes = self._sizes(next(fitting, self._features))
         size = next(size for size in sizes if size >= needed)
         if needed > self._largest:
