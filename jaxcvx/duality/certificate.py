@@ -166,7 +166,7 @@ class Certifier(Module):
         if not isinstance(g, Zero):
             # A short step gives the subgradient of least norm. A long one would let a small set
             # pass for a small gradient.
-            pull = jnp.maximum(tree.max_abs(at.gradient), tree.max_abs(g.subgradient(x)))
+            pull = jnp.maximum(tree.max_abs(at.gradient), tree.max_abs(_known_slope(g, x)))
             if self.units is None:
                 pull = jnp.maximum(pull, self.origin_slope)
             else:
@@ -195,8 +195,13 @@ class Certifier(Module):
         return jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0))
 
 
+def _known_slope(g: Function, x: Tree) -> Tree:
+    """The derivative of a user's norm is NaN at its kink, where the prox alone must serve."""
+    return jax.tree.map(lambda u: jnp.where(jnp.isnan(u), 0, u), g.subgradient(x))
+
+
 def _slope_near(x0: Tree, f: Function, g: Function, units: Tree | None) -> jax.Array:
-    near = (tree.add(f.subgradient(u), g.subgradient(u)) for u in (x0, tree.scale(2, x0)))
+    near = (tree.add(f.subgradient(u), _known_slope(g, u)) for u in (x0, tree.scale(2, x0)))
     here, beyond = (_norm(units, gradient) for gradient in near)
     return jnp.where(jnp.isfinite(beyond), jnp.maximum(here, beyond), here)
 

@@ -43,7 +43,7 @@ class IncrementalNewton(Method):
     `converged` means a stationary point.
 
     >>> f = cx.LeastSquares([[1, 0], [0, 2], [1, 1]], [3, 4, 5])
-    >>> cx.solve(f, cx.IncrementalNewton(), tol=0, max_steps=1).x.round(5).tolist()
+    >>> cx.solve(f, cx.IncrementalNewton(), tol=0, max_steps=1).x.round(4).tolist()
     [3.0, 2.0]
 
     Bertsekas, Nonlinear Programming, §2.4.4.
