@@ -41,8 +41,8 @@ class Newton(DescentMethod):
     On a nonconvex function, `converged` means a stationary point.
 
     >>> f = cx.Logistic([[1], [-1]], [1, 0]) + cx.SquaredL2(0.1)
-    >>> cx.solve(f, cx.Newton(), tol=1e-12).x.round(4).tolist()
-    [1.6335]
+    >>> round(cx.solve(f, cx.Newton(), tol=1e-12).x.item(), 5)
+    1.63351
 
     Bertsekas, Nonlinear Programming, §1.4 and §3.4; Lee, Sun and Saunders, Proximal Newton-Type Methods
     for Minimizing Composite Functions (2014).

@@ -135,7 +135,7 @@ def test_a_users_group_penalty_on_columns_in_different_units(capsys):
     sol = cx.solve(loss + Pairs(), progress=True)
     known = cx.solve(loss + cx.GroupL2(0.3, Pairs.groups), cx.Nesterov(), max_steps=10**5)
     assert sol.converged and known.certified and "steps" in capsys.readouterr().err
-    assert sol.value == pytest.approx(known.value, rel=1e-5)
+    assert float(sol.value) == pytest.approx(float(known.value), rel=1e-5)
 
 
 def test_a_swept_factor_on_a_bounded_poisson_loss_and_bad_lanes_beside_it():
