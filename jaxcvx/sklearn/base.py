@@ -109,8 +109,8 @@ class LinearModel(BaseEstimator):
         tol = max(min(number(self.tol, "tol"), 1) ** power, LEAST_TOL)
         return {"tol": tol, "max_steps": STEPS_PER_ITERATION * int(iterations)}
 
-    def _solve(self, problem: Function, x0: Any) -> Solution:
-        return self._checked(solve(problem, x0=x0, **self._limits(2)))
+    def _solve(self, problem: Function, x0: Any, method: Any = None) -> Solution:
+        return self._checked(solve(problem, method, x0, **self._limits(2)))
 
     def _sweep(self, build: Callable[..., Function], grid: dict[str, Any]) -> Solution:
         shown = bool(getattr(self, "verbose", False))

@@ -20,10 +20,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxcvx.core.function import Function
 from jaxcvx.functions import Logistic, Softmax
+from jaxcvx.methods.curvature.newton import Newton
 from jaxcvx.sklearn import base
 from jaxcvx.sklearn.design import Design
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
+SMALL_HESSIAN = 2**24
+"""Multiplications. Up to here Newton's method, which compiles soonest and ends on all digits, runs."""
 
 
 class _Classifier(ClassifierMixin, base.LinearModel):
@@ -94,6 +97,8 @@ class _Classifier(ClassifierMixin, base.LinearModel):
             raise ValueError(
                 "class_weight must be finite, non-negative, and not zero on every row."
             )
+        if np.ptp(labels[combined > 0]) == 0:
+            raise ValueError("Only one class has any weight; at least 2 classes are needed.")
         return X, labels, weights, combined
 
     @property
@@ -128,7 +133,9 @@ class _Classifier(ClassifierMixin, base.LinearModel):
         """The coefficients, the intercepts and the iterations."""
         loss = self._loss(design, labels, design.per_row(weights))
         x0 = start and design.point(*(u if self._several else u[0] for u in start))
-        sol = self._solve(base.penalised(loss, 1 / (C * weights.sum()), ratio), x0)
+        problem = base.penalised(loss, 1 / (C * weights.sum()), ratio)
+        small = design.X.shape[0] * np.prod(loss.shape) ** 2 <= SMALL_HESSIAN
+        sol = self._solve(problem, x0, Newton(hessian="dense") if small and not ratio else None)
         coef, intercept = self._model(design, sol.x)
         if self._several and np.inf == C:
             coef = coef - coef.mean(axis=0)

@@ -294,8 +294,8 @@ def test_other_losses_and_penalties_agree_with_cvxpy(sweep, tmp_path, loss, pena
         with warnings.catch_warnings(action="ignore"):
             best = cp.Problem(cp.Minimize(fit + row["strength"] * size)).solve(cp.CLARABEL)
         assert row["objective"] == pytest.approx(best, rel=1.1e-6)
-    # At its largest strength a linear program is also solved by a whole edge that leaves zero.
-    assert penalty == "l2" or facts["table"][0]["non_zeros"] <= (loss == "quantile")
+    # At the largest strength one coefficient is about to enter, and within `tol` it may have.
+    assert penalty == "l2" or facts["table"][0]["non_zeros"] <= 1
 
 
 def logistic_optimum(A, y, strength):

@@ -12,7 +12,8 @@ import jaxcvx as cx
 from jaxcvx.engine import runner, stepwise
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family, Grid
-from jaxcvx.engine.plans import block
+from jaxcvx.engine.plans import block, proposal
+from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.spread import Spread
 from tests.catalogue import collect, normal
 
@@ -90,14 +91,17 @@ def test_data_enters_as_arguments(problem, method):
 @pytest.mark.slow
 def test_the_rounds_of_a_sweep_with_no_method_named_export(monkeypatch):
     texts = {}
-    for name in ("assess", "propose"):
+    monkeypatch.setattr(Newton, "anticipate", lambda *_: None)
+    for module, name in (block, "assess"), (proposal, "propose"):
 
-        def spy(*arguments, name=name, program=getattr(block, name)):  # noqa: B008
+        def spy(*arguments, name=name, program=getattr(module, name)):  # noqa: B008
             if name not in texts:
-                texts[name] = exported(program, *arguments)
+                direct = [arguments[-1]] * (name == "propose")  # a static argument
+                traced = arguments[: len(arguments) - len(direct)]
+                texts[name] = exported(jax.jit(lambda *a: program(*a, *direct)), *traced)
             return program(*arguments)
 
-        monkeypatch.setattr(block, name, spy)
+        monkeypatch.setattr(module, name, spy)
     with jax.enable_x64(False):
         cx.sweep(lambda lam: cx.Logistic(X, LABELS) + cx.L1(lam), {"lam": [0.02, 0.01]})
     # A proposal may be as rough as it likes, because it is assessed.

@@ -127,8 +127,8 @@ def test_the_logistic_search_matches(target, legacy, refit):
 @pytest.mark.parametrize("name", ours.__all__)
 def test_scikit_learns_checks_pass(name):
     # No check is exempted. The searches get short grids, because the checks fit a hundred times.
-    # One check has three rows in a class, and two compare probabilities to seven digits.
-    logistic = {"Cs": [0.1, 1.0, 10.0], "cv": 3, "tol": 1e-8}
+    # One check has three rows in a class.
+    logistic = {"Cs": [0.1, 1.0, 10.0], "cv": 3}
     short = {"LassoCV": {"alphas": 3}, "LogisticRegressionCV": logistic}
     model = getattr(ours, name)(**short.get(name, {}))
     results = check_estimator(model, on_skip=None, on_fail=None)

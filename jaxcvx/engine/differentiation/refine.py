@@ -23,6 +23,8 @@ MOST_STEPS = 50
 MOST_COUPLED_STEPS = 300
 """Without a method's multipliers, a step may find only one more active constraint."""
 MOST_TRIALS = 60
+COARSEST = 1e-6
+"""Multipliers that rounding leaves less accurate than this, as in float32, are polished."""
 FIRST_SOFTNESS = 1e-3
 """s over `rows` at the start: above the errors in x, so that multipliers show what is active."""
 
@@ -99,7 +101,18 @@ def refine(
         step,
         (at, y, softness, wanted & (sum(errors(at, softness)) > goal), 0),
     )
-    return Pair(at.v, at.y), sum(errors(at, softness)) <= eps**0.5
+    z = Pair(at.v, at.y)
+    if coupled and eps / least > COARSEST:
+        z = _polished(condition, z, least * condition.rows)
+    return z, sum(errors(at, softness)) <= eps**0.5
+
+
+def _polished(condition: Condition, z: Pair, s: jax.Array) -> Pair:
+    """After a Newton step in v and y together, which divides no rounding error by s."""
+    sides = condition.sides(z, s)
+    new = tree.sub(z, Jacobian(condition, z, s, z.y).approximate(sides, 1e-3))
+    before, after = (sum(condition.lengths(u)) for u in (sides, condition.sides(new, s)))
+    return tree.where(after < before, new, z)
 
 
 def _search(

@@ -129,7 +129,9 @@ class LevelBundle(OuterMethod):
             beyond = weights @ values[:-1] - (reach - distance) * distance / t > -old.depth
             beyond = jnp.where(reached, distance > reach, beyond | (distance > reach))
             empty = ~reached & (floor >= -(1 + NEARLY_EMPTY * (1 / self.level - 1)) * old.depth)
-            give_up = jnp.where(floor > -jnp.inf, empty, beyond) | (~reached & (t >= longest))
+            # On a level just out of reach, t grows until rounding lets the flat cut in.
+            missed = jnp.where(reached, master.height(values[:-1]) > -old.depth / 2, t >= longest)
+            give_up = jnp.where(floor > -jnp.inf, empty, beyond) | missed
             depth = self.level * jnp.where(empty, jnp.minimum(-floor, old.depth), old.depth)
             done = ((reached & ~give_up) | (give_up & (old.depth <= least))) | ~tree.all_finite(x)
             new = _Search(
