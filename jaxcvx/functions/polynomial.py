@@ -53,7 +53,7 @@ class Linear(Function):
 
     @property
     def lipschitz(self) -> Any:
-        return tree.norm(self.c)
+        return tree.scaled_norm(self.c)
 
     def zeros(self, dtype: Any) -> Tree:
         return jax.tree.map(lambda u: jnp.zeros(u.shape, dtype), self.c)
@@ -177,8 +177,8 @@ class Quadratic(Function):
             raise self._lacks("conjugate")
         target = v - self.c
         peak = jnp.linalg.pinv(self.Q.dense(v.dtype), hermitian=True) @ target
-        misfit = tree.norm(self.Q.matvec(peak) - target)
-        in_range = misfit <= tree.eps(v) ** 0.5 * (tree.norm(v) + tree.norm(self.c))
+        misfit = tree.scaled_norm(self.Q.matvec(peak) - target)
+        in_range = misfit <= tree.eps(v) ** 0.5 * (tree.scaled_norm(v) + tree.scaled_norm(self.c))
         return jnp.where(in_range, jnp.vdot(target, peak) / 2, jnp.inf)
 
 

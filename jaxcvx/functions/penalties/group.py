@@ -95,7 +95,8 @@ class Grouped(Norm):
         """The dual norm of each group. A group of x may be zero where that of the gradient is ≤ 1."""
         size = abs(self._rows(v)[0])
         if self.l1 is None:
-            return per_weight(self._norms(size), self.weight)
+            unit = lax.stop_gradient(jnp.max(size))  # the squares of a tiny v would vanish
+            return per_weight(unit * self._norms(tree.ratio(size, unit)), self.weight)
         size, l1, weight = lax.stop_gradient((size, self._as_rows(self.l1, v), self.weight))
 
         def attained(u: jax.Array) -> jax.Array:

@@ -98,8 +98,8 @@ class Affine(_Rows):
         return jnp.where(self.dual_scale(v) == 1, jnp.vdot(v, self._least_norm(self.b)), jnp.inf)
 
     def dual_scale(self, v: Tree) -> Scalar:
-        along_the_set = tree.norm(v - self._least_norm(self.A.matvec(v)))
-        return tree.number(along_the_set <= SLACK * tree.eps(v) * tree.norm(v), v)
+        along_the_set = tree.scaled_norm(v - self._least_norm(self.A.matvec(v)))
+        return tree.number(along_the_set <= SLACK * tree.eps(v) * tree.scaled_norm(v), v)
 
     def merge(self, other: Function) -> Function | None:
         if not is_box(other) or self.A.shape[0] != 1:

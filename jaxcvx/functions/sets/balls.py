@@ -129,5 +129,9 @@ class L2Ball(Ball):
     def lmo(self, direction: Tree) -> Tree:
         return tree.scale(-tree.ratio(self.radius, tree.scaled_norm(direction)), direction)
 
+    def conjugate(self, v: Tree) -> jax.Array:
+        # In ⟨v, lmo(−v)⟩ the compiler may multiply v by v first, which can underflow.
+        return self.radius * tree.scaled_norm(v)
+
     def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
         return excess(tree.scaled_norm(x), self.radius)
