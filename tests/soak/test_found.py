@@ -46,5 +46,5 @@ def test_a_descent_without_end_is_unbounded(method):
 def test_a_slope_whose_square_underflows_still_counts():
     ((_, sol),) = answers("InteriorPoint-squares-l2_ball-float32", 61)
     assert sol.gap >= 0
-    tiny = np.float32([3e-24, 4e-24])
-    assert float(cx.GroupL2(np.float32(1e-24), [0, 0]).dual_scale(tiny)) == pytest.approx(0.2, rel=1e-4)
+    tiny = np.array([3e-170, 4e-170])
+    assert float(cx.GroupL2(1e-170, [0, 0]).dual_scale(tiny)) == pytest.approx(0.2, rel=1e-4)
