@@ -299,12 +299,14 @@ def large() -> Iterator[Row]:
 
     A, b, c, optimum = planted(100_000, 200_000, 1_000_000)
 
-    def ours() -> np.ndarray:
-        return np.asarray(cx.solve(cx.problems.linear_program(c, A, b), tol=1e-4).x)
+    def ours(tol: float, max_steps: int | None = None) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore", category=cx.ConvergenceWarning):
+            sol = cx.solve(cx.problems.linear_program(c, A, b), tol=tol, max_steps=max_steps)
+        assert sol.converged or max_steps == 0
+        return np.asarray(sol.x)
 
-    def errors(x: np.ndarray) -> str:
-        miss = np.max(A @ x - b) / np.max(abs(b))
-        return f"objective {abs(c @ x / optimum - 1):.0e}, violation {miss:.0e}"
+    def errors(x: np.ndarray) -> np.ndarray:
+        return np.array([abs(c @ x / optimum - 1), np.max(A @ x - b) / np.max(abs(b))])
 
     def bytes_an_entry(A: Any, b: np.ndarray, c: np.ndarray) -> float:
         call = Call.of(cx.problems.linear_program(c, A, b), cx.PDHG())
@@ -315,15 +317,20 @@ def large() -> Iterator[Row]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         theirs, their_x = pool.submit(solve_by_pdlp, A, b, c, 1e-4).result()
     sizes = bytes_an_entry(*planted(10_000, 20_000, 100_000)[:3]), bytes_an_entry(A, b, c)
-    x = ours()
-    yield Row(
-        "sparse LP, 100,000×200,000, 10⁶ non-zeros, tol 1e-4",
-        best_of(ours, repeats=2),
-        "OR-Tools PDLP",
-        theirs,
-        note=f"errors: ours {errors(x)}; PDLP {errors(their_x)}. Ours holds {sizes[1]:.0f} bytes a "
-        f"non-zero, and {sizes[0]:.0f} at 10⁵",
-    )
+    ours(1.0, 0)
+    # The same number asks more of us than of PDLP, so the rows show what each tolerance buys.
+    for tol in 1e-2, 1e-4:
+        seconds, x = timed(partial(ours, tol))
+        yield Row(
+            f"sparse LP, 100,000×200,000, 10⁶ non-zeros, tol {tol:g}",
+            seconds,
+            "OR-Tools PDLP, tol 0.0001",
+            theirs,
+            note="objective error and violation: {:.0e}, {:.0e} against {:.0e}, {:.0e}. ".format(
+                *errors(x), *errors(their_x)
+            )
+            + f"Ours holds {sizes[1]:.0f} bytes a non-zero, and {sizes[0]:.0f} at 10⁵",
+        )
 
 
 def run() -> Iterator[Row]:
