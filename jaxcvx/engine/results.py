@@ -24,12 +24,18 @@ class Running(NamedTuple):
     carry: Lanes
 
 
+def beats(second: Solution, value: Any) -> Any:
+    """Whether a second try is to replace one that stalled at `value`."""
+    return second.converged | (second.value <= value)
+
+
 class Results:
     """With a journal it saves itself when a write is due, and on leaving its `with` block."""
 
     def __init__(self, count: int, progress: Progress, journal: Journal | None = None) -> None:
         self.done = np.zeros(count, bool)
         self._progress, self._journal = progress, journal
+        self._offered = np.zeros(count, bool)
         self._arrays: Any = None
         self._running: Any = None
         self._unsaved = False
@@ -38,6 +44,19 @@ class Results:
     def watched(self) -> bool:
         """Whether the host needs control back every so often."""
         return self._progress.shown or self._journal is not None
+
+    def offer(self, lanes: np.ndarray, solutions: Solution, rows: np.ndarray) -> None:
+        """Answers that stand unless another try at their lanes does better."""
+        if rows.any():
+            self._write(lanes, sharding.to_host(solutions), rows)
+            self._offered[lanes[rows]] = True
+
+    def _write(self, lanes: np.ndarray, solutions: Solution, rows: np.ndarray) -> None:
+        if self._arrays is None:
+            self._arrays = jax.tree.map(
+                lambda u: np.zeros((len(self.done), *u.shape[1:]), u.dtype), solutions
+            )
+        jax.tree.map(lambda out, u: out.__setitem__(lanes[rows], u[rows]), self._arrays, solutions)
 
     def store(
         self,
@@ -49,11 +68,9 @@ class Results:
         """Take the `rows` (a mask) of `solutions`, which belong to `lanes`."""
         if rows.any():
             solutions, finished = sharding.to_host(solutions), lanes[rows]
-            if self._arrays is None:
-                self._arrays = jax.tree.map(
-                    lambda u: np.zeros((len(self.done), *u.shape[1:]), u.dtype), solutions
-                )
-            jax.tree.map(lambda out, u: out.__setitem__(finished, u[rows]), self._arrays, solutions)
+            if (offered := self._offered[lanes]).any():
+                rows = rows & (~offered | beats(solutions, self._arrays.value[lanes]))
+            self._write(lanes, solutions, rows)
             self._unsaved, self.done[finished] = True, True
             self._progress.add(len(finished))
         if self._journal is not None and self._journal.due():

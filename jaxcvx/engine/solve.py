@@ -74,16 +74,16 @@ def solve(
 def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None) -> Solution:
     if not is_eager() or is_traced((call, limits)):
         return _run(call, limits)
+
+    def loop() -> Solution:
+        if progress or checkpoint is not None:
+            return released(run_stepwise(call, limits, progress, checkpoint))
+        return released(_run(call, limits))
+
     # Under an eager `grad`, compiled programs would otherwise be called by JAX's slow path.
     with jax.core.eval_context():
         planned = checkpoint is None and is_resident(call)
-        if planned and (solution := plans.solve(call, limits, progress)) is not None:
-            return solution
-        watched = progress or checkpoint is not None
-        solution = (
-            run_stepwise(call, limits, progress, checkpoint) if watched else _run(call, limits)
-        )
-        return released(solution)
+        return plans.solve(call, limits, progress, loop) if planned else loop()
 
 
 _run = jax.jit(Call.run)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxcvx.engine.plans import block, schedule
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
 from jaxcvx.engine.progress import Progress
+from jaxcvx.engine.results import beats
 from jaxcvx.functions.rules.sum import Zero
 
 FEWEST_STEPS = 200
@@ -48,11 +50,11 @@ def run(family: Family, limits: Limits, results: Any, lanes: np.ndarray, memory:
         schedule.Schedule(family, limits, layout, results).run(lanes)
 
 
-def solve(call: Call, limits: Limits, progress: bool) -> Solution | None:
-    """The solution of one concrete call, or None where no plan applies."""
+def solve(call: Call, limits: Limits, progress: bool, loop: Callable[[], Solution]) -> Solution:
+    """The solution of one concrete call. `loop()` gives it where no plan applies, or one is stuck."""
     problem = _regression(call, limits)
     if problem is None or not problem.factor > 0 or problem.penalty.empty():
-        return None
+        return loop()
     newton, calls = Newton(problem, limits, 1, problem.loss.quadratic), Lanes.shared(call)
     newton.prepare(calls, 1)
     newton.focus(0)
@@ -65,8 +67,8 @@ def solve(call: Call, limits: Limits, progress: bool) -> Solution | None:
             bar.add(steps - bar.done, f"value {value:.8g}")
 
         solutions = newton.solve(calls, start, watch)[1]
-    if newton.stuck(solutions)[0]:
-        return None
+    if newton.stuck(solutions)[0] and beats(second := loop(), solutions.value[0]):
+        return second
     return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[0], solutions))
 
 

@@ -188,7 +188,9 @@ def accelerated(model: Model | Restriction, g: Function, goal: Goal) -> Outcome:
         gradient = model.gradient_at(new.lift)
         loss = model.loss + tree.dot(new.x - model.x, model.gradient + gradient) / 2
         gap = _gap(model, g, new.x, gradient, loss)
-        reached = (gap <= gap_goal) | (new.residual <= goal.reduction * new.first_residual)
+        rounding = tree.eps(metric) * new.curvature * jnp.sqrt(tree.dot(new.x, metric * new.x))
+        enough = jnp.maximum(goal.reduction * new.first_residual, rounding)
+        reached = (gap <= gap_goal) | (new.residual <= enough)
         steps = old.steps + jnp.where(old.running, count, 0)
         # A lane at its goal steps on, at no cost, for as long as another is short of its own.
         running = old.running & (steps + CHECK_EVERY <= goal.steps)

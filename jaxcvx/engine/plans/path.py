@@ -236,13 +236,8 @@ class Newton:
 
     def stuck(self, solutions: Solution) -> np.ndarray:
         """The lanes that stalled far above rounding. The one loop gets another try at those."""
-        gap, value, residual, status = jax.device_get(
-            (solutions.gap, solutions.value, solutions.residual, solutions.status)
-        )
-        far = np.finfo(self.dtype).eps ** 0.4
-        return (status == Status.STALLED) & np.where(
-            gap < np.inf, gap > far * abs(value), residual > far
-        )
+        residual, status = jax.device_get((solutions.residual, solutions.status))
+        return (status == Status.STALLED) & ~(residual <= np.finfo(self.dtype).eps ** 0.5)
 
     def _go_direct(self) -> None:
         """For the rest of the sweep, as weaker penalties are only harder on a shared Hessian."""

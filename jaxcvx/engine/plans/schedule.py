@@ -173,7 +173,9 @@ class Schedule:
                     self._remember(index[part], found.x, alive[part])
                 calls = focused(index)
             ended, solutions = newton.solve(calls, first)
-            self.results.store(index, solutions, alive & ~newton.stuck(solutions))
+            stuck = newton.stuck(solutions)
+            self.results.offer(index, solutions, alive & stuck)
+            self.results.store(index, solutions, alive & ~stuck)
             sound = alive & (np.asarray(ended.status) != Status.NON_FINITE)
             slots = {losses[slot]: slot for slot in np.flatnonzero(sound)}
             self._remember(index, np.asarray(ended.point.x), sound)
