@@ -157,12 +157,16 @@ class _Parser:
     def read(self, text: str, fixed: bool) -> None:
         for self.line, line in numbered_lines(text):
             words = line.split()
+            if not self.rows and "".join(words).upper().startswith("*SENSE:MAX"):
+                self.doubts["a comment says to maximise, but only OBJSENSE counts"] = self.line
             if line[0] == "*" or (words[0][0] == "*" and self.section != "COLUMNS"):
                 continue
             head = words[0].upper()
             titled = head != "RHS" and not line[0].isspace() and len(words) == 2
+            if head.startswith("OBJSEN") and head in _SECTIONS and not self.rows:
+                titled, words = True, line.partition("*")[0].split()
             if (head in _SECTIONS or head in _REFUSED) and (
-                len(words) == 1 or titled or not self.section
+                len(words) == 1 or titled or self.section in ("", "NAME")
             ):
                 self.begin(head, words[1:])
                 if head == "ENDATA":

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -51,7 +52,7 @@ def linear_program(
 def quadratic_program(P: Any, q: Any, A: Any = None, l: Any = None, u: Any = None) -> Function:  # noqa: E741
     """Minimise ½xᵀPx + qᵀx with l ≤ Ax ≤ u, as OSQP does. `Solution.dual[0]` is its y.
 
-    As there, a SciPy sparse P may hold only its upper triangle. A dense P must be whole.
+    As there, P may hold only its upper triangle, unless it is an operator or a JAX sparse array.
 
     >>> program = cx.problems.quadratic_program(np.eye(2), [-2, -3], [[1, 1]], [1], [1])
     >>> (cx.solve(program).x.round(4) + 0).tolist()
@@ -90,7 +91,24 @@ def _cost(P: Any, linear: Any, name: str) -> Function:
         return Linear(_vector(linear, name))
     if scipy.sparse.issparse(P) and not scipy.sparse.tril(P, -1).count_nonzero():
         P = P + scipy.sparse.triu(P, 1).T
+    elif isinstance(P, np.ndarray | list | jax.Array):
+        P = _mirrored(P)
     return Quadratic(P, _vector(linear, name))
+
+
+def _mirrored(P: Any) -> Any:
+    """The whole of a dense P that holds only its upper triangle."""
+    matrix = arrays.numeric(P, "P")
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
+        return P  # for `Quadratic` to refuse
+    if arrays.is_traced(matrix):
+        above = jnp.triu(matrix, 1)
+        triangle = jnp.any(above) & ~jnp.any(jnp.tril(matrix, -1))
+        return jnp.where(triangle, matrix + above.T, matrix)
+    if np.tril(matrix, -1).any() or not np.triu(matrix, 1).any():
+        return P
+    whole = matrix + np.triu(matrix, 1).T
+    return whole.tolist() if isinstance(P, list) else whole
 
 
 def _widened(bound: Any, name: str) -> Any:
@@ -110,6 +128,8 @@ def _rows(cost: Function, A: Any, lower: Any, upper: Any, labels: tuple[str, ...
             f"{name} has {matrix.shape[1]} columns, but x has {cost.shape[0]} entries."
         )
     bounds = [None if bound is None else _widened(bound, label) for bound, label in pairs]
+    column = matrix.shape[0], 1
+    bounds = [u[:, 0] if u is not None and u.shape == column else u for u in bounds]
     for bound, label in zip(bounds, names, strict=True):
         if bound is not None and bound.shape not in ((), matrix.shape[:1]):
             raise ValueError(
@@ -123,7 +143,7 @@ def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
         far = (-np.inf, np.inf)[k]
         return _widened([far if pair[k] is None else pair[k] for pair in pairs], "bounds")
 
-    if getattr(bounds, "shape", None) == (size, 2):
+    if getattr(bounds, "shape", None) == (size, 2) and getattr(bounds, "dtype", None) != np.dtype(object):
         return _widened(bounds[:, 0], "bounds"), _widened(bounds[:, 1], "bounds")
     listed = list(bounds) if hasattr(bounds, "__len__") else []
     if len(listed) == 2 and all(item is None or np.ndim(item) == 0 for item in listed):

@@ -198,3 +198,16 @@ def test_the_public_files_read_as_in_highs(folder, data, tmp_path):
         if Q.dim_:
             lower = scipy.sparse.csc_array((Q.value_, Q.index_, Q.start_), shape=model.Q.shape)
             assert abs(scipy.sparse.tril(model.Q) - lower).max() <= 1e-9
+
+
+def test_a_sense_is_read_wherever_it_stands_and_one_in_a_comment_is_pointed_out(tmp_path):
+    def read(sense):
+        (path := tmp_path / "model.mps").write_text(
+            f"NAME t\n{sense}\nROWS\n N cost\n L row\nCOLUMNS\n x cost 1 row 1\nENDATA\n"
+        )
+        return read_model(path)
+
+    for sense in " OBJSENSE MAX", "OBJSENSE MAX * maximise", "objsense * which\n max":
+        assert read(sense).maximise
+    with pytest.warns(UserWarning, match="only OBJSENSE counts"):
+        assert not read("*SENSE:Maximize").maximise

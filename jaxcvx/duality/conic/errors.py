@@ -16,7 +16,8 @@ from jaxcvx.duality.conic.program import Program
 from jaxcvx.duality.conic.units import Units
 
 NEGLIGIBLE = 1e-3
-"""An optimum smaller than this share of the terms that it is made from counts as 0."""
+"""An optimum counts as 0 if it is smaller than this share of the terms that it is made from, and than
+the worth of the smallest right-hand side."""
 ROUNDING = 8
 """In eps times the size of the numbers summed."""
 
@@ -47,16 +48,19 @@ def measure(
     `true_value` is the user's objective, which auxiliary variables only approximate.
     """
     eps, d, e = tree.eps(v), units.columns, units.rows
-    extent = tree.max_abs(v / d)
-    length = jnp.clip(extent, NEGLIGIBLE * units.shortest, units.length)
-    length = jnp.maximum(length, eps**0.25 * extent)
+    extent, (lower, upper) = tree.max_abs(v / d), program.bounds
+    length = _scale(extent, units.shortest, units.length)
+    # A variable that only its bound holds far from 0 does not excuse the violation of a row.
+    travel = tree.max_abs(jnp.minimum(abs(v), jnp.minimum(v - lower, upper - v)) / d)
+    leeway = jnp.maximum(_scale(travel, units.shortest, units.length), eps**0.5 * extent)
 
     z, pull, curve = program.A.matvec(v), program.A.rmatvec(y), program.curve(v)
     smooth, slope = program.smooth(v)
     reduced = curve + program.q + slope + pull
     forces = jnp.maximum(abs(curve) + abs(program.q) + abs(slope), abs(pull))
-    price = jnp.clip(jnp.max(d * forces), NEGLIGIBLE * units.price, units.price)
-    price = jnp.maximum(price, eps**0.25 * jnp.max(d * forces))
+    # Nor does a huge cost that only presses its variable against a bound excuse a residual.
+    held = abs(jnp.where(reduced > 0, lower, upper) - v) <= length * d
+    price = _scale(jnp.max(d * jnp.where(held, abs(pull), forces)), units.cheapest, units.price)
 
     reach = length / price
     misfits = program.each_run(lambda run, *u: run.misfit(*u), z, y, reach / (e * e))
@@ -67,7 +71,8 @@ def measure(
 
     terms = tree.abs_dot(v, program.q) + abs(jnp.vdot(v, curve)) + abs(smooth) + costs
     noise = ROUNDING * eps * (terms + abs(program.offset) + tree.abs_dot(y, z))
-    least = NEGLIGIBLE * (terms + length * units.price)
+    least = NEGLIGIBLE * (terms + length * price)
+    least = jnp.minimum(least, units.shortest * price)
     # A good fit cancels the offset, and is still worth resolving.
     least *= jnp.where(program.offset == 0, 1, eps**0.25)
     error = jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, v)
@@ -83,7 +88,7 @@ def measure(
         # The loop waits for any finite bound to close, so one that cannot must not be shown.
         useful = (drop <= 10 * error + noise) & (abs(value) >= least)
         bound = jnp.where(useful, value - drop - noise - ROUNDING * eps * abs(drop), bound)
-    primal = tree.max_abs(excess / (sizes + length / e))
+    primal = tree.max_abs(excess / (sizes + leeway / e))
     return Errors(
         primal=primal,
         dual=tree.max_abs(residual / (forces + price / d)),
@@ -95,6 +100,12 @@ def measure(
 
 
 _BY_ROW = "excess", "size", "gaps"
+
+
+def _scale(largest: jax.Array, least: jax.Array, typical: jax.Array) -> jax.Array:
+    """What counts as size 1, from the largest number at this point and those in the data."""
+    within = jnp.clip(largest, NEGLIGIBLE * least, typical)
+    return jnp.maximum(within, tree.eps(largest) ** 0.25 * largest)
 
 
 def _variables(
@@ -175,8 +186,10 @@ def proves_descent(program: Program, units: Units, v: jax.Array) -> jax.Array:
     gain, size = -jnp.vdot(program.q, v) - rise, tree.abs_dot(program.q, v) + rise
     extent, level = tree.max_abs(v / units.columns), _certainty(v)
     residual = tree.max_abs(units.rows * program.joined(excess for _, excess in growth))
-    bend = tree.max_abs(units.columns * program.curve(v))
+    bend = tree.max_abs(units.columns * (image := program.curve(v)))
     flat = (bend <= level * units.curvature * extent) & (bend * units.length <= level * gain)
+    # Near a flat direction the curvature is of second order, so it must be down to rounding.
+    flat &= jnp.vdot(v, image) <= 64 * level**2 * units.curvature * jnp.sum((v / units.columns) ** 2)
     if program.ridge is not None:
         flat &= tree.max_abs(jnp.where(program.ridge > 0, v / units.columns, 0)) <= level * extent
     price = jnp.maximum(units.price, tree.ratio(size, extent))

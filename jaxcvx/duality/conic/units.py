@@ -22,7 +22,7 @@ class Units(Module):
     """v = length·columns·v̂ and y = price·rows·ŷ, so that Â = rows·A·columns.
 
     `length` and `price` are geometric means of the right-hand sides and of the costs, which a few
-    huge entries cannot sway. `shortest` and `longest` are the extremes of the former.
+    huge entries cannot sway. `shortest`, `longest` and `cheapest` are their extremes.
     """
 
     columns: jax.Array
@@ -31,6 +31,7 @@ class Units(Module):
     price: jax.Array
     shortest: jax.Array
     longest: jax.Array
+    cheapest: jax.Array
     curvature: jax.Array
     """The largest diagonal entry of columns·(P + ridge)·columns."""
 
@@ -68,9 +69,15 @@ class Units(Module):
         prices = [slope, program.over_rows(lambda run, unit: run.prices(v.dtype) / unit, e)]
         prices += [] if program.l1 is None else [d * program.l1]
         prices += [] if program.g is None else [d[0] * program.g.prices(v.dtype)]
-        price = _typical(jnp.concatenate(prices), _typical(bend * d * d * length, 1))
-        shortest = jnp.min(jnp.where(offsets > 0, offsets, length))
-        return Units(d, e, length, price, shortest, jnp.max(offsets, initial=length), curvature)
+        costs = jnp.concatenate(prices)
+        price = _typical(costs, _typical(bend * d * d * length, 1))
+        extremes = _least(offsets, length), jnp.max(offsets, initial=length)
+        return Units(d, e, length, price, *extremes, _least(costs, price), curvature)
+
+
+def _least(sizes: jax.Array, typical: jax.Array) -> jax.Array:
+    """The smallest entry that is more than a rounding error beside the typical one."""
+    return jnp.min(jnp.where(sizes > 16 * tree.eps(sizes) * typical, sizes, typical))
 
 
 def _typical(sizes: jax.Array, otherwise: Any) -> jax.Array:
