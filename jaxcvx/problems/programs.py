@@ -143,7 +143,9 @@ def _bounds(bounds: Any, size: int) -> tuple[Any, Any]:
         far = (-np.inf, np.inf)[k]
         return _widened([far if pair[k] is None else pair[k] for pair in pairs], "bounds")
 
-    if getattr(bounds, "shape", None) == (size, 2) and getattr(bounds, "dtype", None) != np.dtype(object):
+    if getattr(bounds, "shape", None) == (size, 2) and getattr(bounds, "dtype", None) != np.dtype(
+        object
+    ):
         return _widened(bounds[:, 0], "bounds"), _widened(bounds[:, 1], "bounds")
     listed = list(bounds) if hasattr(bounds, "__len__") else []
     if len(listed) == 2 and all(item is None or np.ndim(item) == 0 for item in listed):

@@ -11,10 +11,10 @@ from tests.soak.verdict import falsehoods
 pytestmark = pytest.mark.slow
 
 
-def answers(name, *numbers):
+def answers(name, *numbers, seed=0):
     (program,) = (program for program in PROGRAMS if program.name == name)
     for number in numbers:
-        draw = draws.draw(program, 0, number)
+        draw = draws.draw(program, seed, number)
         sol = draws.solve(draw)
         assert not list(falsehoods(draw, sol))
         yield draw, sol
@@ -48,3 +48,8 @@ def test_a_slope_whose_square_underflows_still_counts():
     assert sol.gap >= 0
     tiny = np.array([3e-170, 4e-170])
     assert float(cx.GroupL2(1e-170, [0, 0]).dual_scale(tiny)) == pytest.approx(0.2, rel=1e-4)
+
+
+def test_a_descent_along_an_entry_in_small_units_is_not_convergence():
+    ((_, sol),) = answers("SteepestDescent-max_affine-free-float64", 15, seed=1)
+    assert sol.status == cx.Status.UNBOUNDED

@@ -189,7 +189,9 @@ def proves_descent(program: Program, units: Units, v: jax.Array) -> jax.Array:
     bend = tree.max_abs(units.columns * (image := program.curve(v)))
     flat = (bend <= level * units.curvature * extent) & (bend * units.length <= level * gain)
     # Near a flat direction the curvature is of second order, so it must be down to rounding.
-    flat &= jnp.vdot(v, image) <= 64 * level**2 * units.curvature * jnp.sum((v / units.columns) ** 2)
+    flat &= jnp.vdot(v, image) <= 64 * level**2 * units.curvature * jnp.sum(
+        (v / units.columns) ** 2
+    )
     if program.ridge is not None:
         flat &= tree.max_abs(jnp.where(program.ridge > 0, v / units.columns, 0)) <= level * extent
     price = jnp.maximum(units.price, tree.ratio(size, extent))

@@ -196,7 +196,8 @@ def _assess(
         chosen = moved & (lanes.point.running | ~jnp.any(lanes.point.running))
         shares = chosen.astype(pilot.rows.dtype) / jnp.sum(chosen, dtype=pilot.rows.dtype)
         rows, diagonal = (
-            jnp.tensordot(shares, jnp.where(along_rows(chosen, u), u, 0), 1, precision="highest") for u in bends
+            jnp.tensordot(shares, jnp.where(along_rows(chosen, u), u, 0), 1, precision="highest")
+            for u in bends
         )
         mean = Pilot(rows, diagonal.reshape(len(diagonal), -1).mean(axis=1))
         pilot = tree.where(jnp.any(chosen), mean, pilot)

@@ -36,6 +36,8 @@ class DescentState(Module):
     """That of the longest move."""
     slope: jax.Array
     """The norm of the first subgradient, which turns values into lengths."""
+    sizes: jax.Array
+    """The largest that each entry of a subgradient has been."""
     bottom: jax.Array
     """A value so low that all the numbers of the start are rounding beside it."""
     epsilon: Any
@@ -62,7 +64,8 @@ class _Descent(Method):
         zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
         length = _unit_length(here, slope)
         bottom = -(abs(here.value) + slope * length) / tree.eps(x0) ** 1.5
-        return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, slope, bottom, None)
+        scales = slope, abs(here.gradient), bottom
+        return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, *scales, None)
 
     def _search(self, probe: Any, state: DescentState) -> Bracket:
         w = state.hull.point
@@ -78,6 +81,7 @@ class _Descent(Method):
             evaluations=state.evaluations + line.trials,
             length=jnp.where(moves, length, state.length),
             extent=jnp.maximum(state.extent, length),
+            sizes=jnp.maximum(state.sizes, abs(here.gradient)),
         )
 
     def report(self, problem: Function, state: DescentState) -> Report:
@@ -98,7 +102,10 @@ class _Descent(Method):
             return Report(lower_bound=bound, status=status)
         # The second term serves an optimum of 0.
         slack = tree.ratio(hull.error, abs(here.value) + eps ** (1 / 3) * size, hull.error)
-        residual = jnp.maximum(tree.ratio(norm, hull.spread), slack)
+        # Each entry must also cancel in its own units.
+        own = jnp.maximum(hull.spreads, jnp.clip(state.sizes, eps**0.5 * hull.spread, hull.spread))
+        left = jnp.maximum(tree.ratio(norm, hull.spread), tree.max_abs(tree.ratio(hull.point, own)))
+        residual = jnp.maximum(left, slack)
         return Report(lower_bound=bound, residual=residual, status=status)
 
 

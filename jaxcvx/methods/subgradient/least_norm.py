@@ -41,6 +41,11 @@ class Subgradients(Module):
         """The norm that `point` would have if nothing in it cancelled."""
         return self.hull.weights @ jax.vmap(tree.scaled_norm)(self.hull.points[0])
 
+    @property
+    def spreads(self) -> jax.Array:
+        """The same for each entry."""
+        return self.hull.weights @ abs(self.hull.points[0])
+
     def added(self, gradient: jax.Array, error: jax.Array) -> Subgradients:
         return Subgradients(self.hull.added((gradient, error))[0])
 
