@@ -22,14 +22,13 @@ from jaxcvx.engine.plans.model import Outcome
 from jaxcvx.engine.plans.moments import Columns, Moments, of_folds
 from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.plans.regression import Regression
-from jaxcvx.engine.plans.working_set import CAPACITIES, Survey, survey
+from jaxcvx.engine.plans.working_set import Survey, survey
 from jaxcvx.linear.operator import along_rows
 
 ACCURACY = 1e-4
 """The relative gap that a float32 Gram matrix can be trusted with."""
 NEWCOMERS = 200
 """A working set may always take in so many features at once, as its Hessian is only looked up."""
-LEAST_CAPACITY = 512
 MOST_ROUNDS = 20
 
 
@@ -54,9 +53,11 @@ def _foresee(
 class Drafted(Newton):
     """`whole` is the Hessian over all features, until float32 proves too coarse for it."""
 
+    likely = 512  # here a larger capacity costs only one more program
+
     def __init__(self, problem: Regression, limits: Limits, part: int) -> None:
         super().__init__(problem, limits, part, True)
-        self.set.capacities, self._part = (LEAST_CAPACITY, *CAPACITIES), part
+        self._part = part
         self.whole: Any = None
 
     def moments_of(self, count: int) -> list[Moments]:

@@ -85,6 +85,9 @@ def _influence(squares: Any, pilot: block.Pilot, inside: jax.Array) -> jax.Array
 class Newton:
     """What lasts from one block to the next. `exact` lanes share one quadratic loss."""
 
+    likely = 1024
+    """The features that a working set should be able to hold without a new program."""
+
     def __init__(self, problem: Regression, limits: Limits, lanes: int, exact: bool) -> None:
         self.X, self.limits, self.exact = problem.loss.X, limits, exact
         self.tol, self.dtype = float(limits.tol), np.dtype(limits.tol.dtype)
@@ -96,7 +99,8 @@ class Newton:
         most = min(CAPACITIES[-1] ** 2, 2 * product, 400 * lanes * product / rows) ** 0.5
         self.largest = max(most, 2 * PANEL)
         largest = 0 if problem.penalty.smooth else self.largest
-        self.set = WorkingSet(features, problem.loss.intercept, largest)
+        # A lasso uses no more features than there are rows.
+        self.set = WorkingSet(features, problem.loss.intercept, largest, min(2 * rows, self.likely))
         plain = problem.loss.quadratic and type(self.X) is Dense
         self._assess = block.assess_least_squares if plain else block.assess
         self.hessian: Any = None
@@ -135,7 +139,8 @@ class Newton:
         X, columns, index, size = self.X, self.columns, self.set.index, self.set.size
         weights = np.asarray(self.shares if self._pilot is None else self._pilot.rows, self.dtype)
         self._reference = None if self._pilot is None else self._pilot.diagonal
-        if self._direct or (index is None and size > self.largest):
+        flat = type(X) is Dense and self.set.sizes[-1] >= max(2 * self.likely, 4 * X.shape[0])
+        if self._direct or (size > self.largest if index is None else flat):
             weights = np.full_like(weights, 1 / len(weights)) if self._direct else weights
             self.hessian = hessian.implicit(X, weights, columns, index, self.precision)
             self._debt = np.inf if self._direct else 0
@@ -164,7 +169,7 @@ class Newton:
         unsure = self.set.crowded or (unsure and self.set.index is not None)
         index, direct = self.set.index, self._direct
         reduction = LOOSE if unsure else TIGHT if self.exact or direct else NEWTON
-        size = self.set.sizes[-1] if direct else self.set.size
+        size = self.set.sizes[-1] if isinstance(self.hessian, hessian.Implicit) else self.set.size
         return proposal.propose(
             calls,
             self.limits,

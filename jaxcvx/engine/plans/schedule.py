@@ -26,6 +26,8 @@ from jaxcvx.linear import Dense
 BLOCK = 8
 """Fewer lanes leave a product waiting for memory; more must share a larger working set."""
 MOST_LANES = 64
+MOST_RESIDUALS = 2**19
+"""Rows times lanes of one pass, beyond which its arrays no longer stay in the cache."""
 LEAST_WORK = 2**22
 """Multiplications a pass. Below this the host's share of a round rules, so blocks grow."""
 GRAM_COLUMNS_PER_LANE = 40
@@ -67,7 +69,8 @@ class Layout(NamedTuple):
         fitting = max(1, rung(memory // own + 1) // 2)
         part = lanes = min(lanes, rung(count), fitting)
         if drafted:
-            blocks = -(-count // min(max(part, MOST_LANES), fitting))
+            most = max(part, min(MOST_LANES, rung(MOST_RESIDUALS // rows + 1) // 2))
+            blocks = -(-count // min(most, fitting))
             lanes = part * -(-count // (blocks * part))
         return Layout(chains, apart, exact, drafted, lanes, part)
 

@@ -18,8 +18,8 @@ from jaxcvx.linear.operator import along_rows
 
 NEAR = 4
 """Features are ranked by how far they would move if the gradient were this many times larger."""
-CAPACITIES = (1024, 4096)
-"""The lengths of `WorkingSet.index`. Each is a program to compile."""
+CAPACITIES = (256, 512, 1024, 2048, 4096)
+"""The lengths of `WorkingSet.index`. Each that is used is a program to compile."""
 GROWTH = 1 / 3
 """How many new features a working set takes in at once, for each that is in use."""
 SIZES = 8
@@ -67,14 +67,14 @@ class WorkingSet:
     """The features in use, and the most wanted of the others.
 
     They are the first `size` entries of `index`; the rest is padding, and then any intercept's row.
-    `index` is None for all features in their own order.
+    `index` is None for all features in their own order. The first capacity holds `likely` features.
     """
 
-    def __init__(self, features: int, intercept: bool, largest: float) -> None:
+    def __init__(self, features: int, intercept: bool, largest: float, likely: int = 0) -> None:
         self._features, self._intercept, self._largest = features, intercept, largest
         self.partial = largest > 0 and features > PANEL
         """Whether there is any choice to make."""
-        self.capacities: tuple[int, ...] = CAPACITIES
+        self._capacities = [capacity for capacity in CAPACITIES if capacity >= likely]
         self.inside = np.full(features, not self.partial)
         self.index: np.ndarray | None = None
         self.sizes: tuple[int, ...]
@@ -97,7 +97,7 @@ class WorkingSet:
         needed = min(int(asked.sum()), count + max(int(GROWTH * count), newcomers))
         needed = min(needed + needed // SLACK, self._features)
         needed = needed if shrink else max(needed, self.size)
-        fitting = (min(c, self._features) for c in self.capacities if c >= needed)
+        fitting = (min(c, self._features) for c in self._capacities if c >= needed)
         sizes = self._sizes(next(fitting, self._features))
         size = next(size for size in sizes if size >= needed)
         if needed > self._largest:

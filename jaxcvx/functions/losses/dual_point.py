@@ -18,18 +18,23 @@ CLEARED = 32
 
 
 def project_dual(
-    loss: Any, x: Tree, z: jax.Array, slopes: jax.Array, free: Tree
+    loss: Any, x: Tree, z: jax.Array, slopes: jax.Array, free: Tree, pulled: Tree | None
 ) -> tuple[jax.Array, Tree, jax.Array]:
     """Row slopes near `slopes` whose pull-back vanishes on `free`; that pull-back; and a size.
 
     The size, times eps, covers what rounding left on the free entries, as far out as the minimiser
     seems to lie. Where the projection fails or is not cheap, the pull-back keeps its entries there,
-    and the caller finds no bound.
+    and the caller finds no bound. `pulled` is the pull-back of `slopes`, if that is known.
     """
     cleared: Any
     if loss.intercept and free[0] is None:
-        slopes = loss.balanced(slopes)
-        slope = loss.pull_back(loss.weigh(slopes))
+        if loss.quadratic and pulled is not None and slopes.ndim == 1:
+            # Any slopes are allowed, so their mean can go. All lanes share the product for that.
+            means = loss.pull_back(loss.weigh(jnp.ones(slopes.shape, slopes.dtype)))
+            slopes, slope = slopes - pulled[1], tree.move(pulled, -pulled[1], means)
+        else:
+            slopes = loss.balanced(slopes)
+            slope = loss.pull_back(loss.weigh(slopes))
         free, cleared, way = (jnp.zeros((), bool), free[1]), True, tree.zeros_like(x)
     else:
         slopes, slope, cleared, way = _newton_projection(loss, x, z, slopes, free)

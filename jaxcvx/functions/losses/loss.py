@@ -199,7 +199,8 @@ class Loss(Function):
         if free is None:
             slope, charge = gradient if slopes is own else self.pull_back(self.weigh(slopes)), 0
         else:
-            slopes, slope, charge = project_dual(self, x, z, slopes, free)
+            pulled = gradient if slopes is own else None
+            slopes, slope, charge = project_dual(self, x, z, slopes, free, pulled)
         size, beyond = abs(value) + self.mean(abs(slopes * z)) + charge, tree.number(0, x)
         if free is not None:
             size, beyond = jnp.fmin(size, most), 2 * tree.eps(x) * jnp.maximum(size - most, 0)
