@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 PANEL = 256
-"""The columns in one panel. Narrower ones save more arithmetic, but multiply less efficiently."""
+"""The most columns in one panel. Narrower ones save more arithmetic, but multiply less efficiently."""
 MOST_PANELS = 4
 
 
@@ -19,7 +19,7 @@ def gram(columns: jax.Array) -> jax.Array:
 def strips(columns: jax.Array) -> list[jax.Array]:
     """Each panel's rows of the Gram matrix, from the diagonal on."""
     size = len(columns)
-    width = -(-size // max(1, min(MOST_PANELS, size // (PANEL - 32)))) or 1
+    width = -(-size // max(1, min(MOST_PANELS, -(-size // PANEL)))) or 1
     starts = range(0, max(size, 1), width)
     return [jnp.tensordot(columns[i : i + width], columns[i:], (1, 1)) for i in starts]
 

@@ -10,6 +10,7 @@ from sklearn.linear_model import LogisticRegression, enet_path
 
 import jaxcvx as cx
 from jaxcvx.engine.plans import moments
+from jaxcvx.engine.plans.path import Newton
 from jaxcvx.linear import as_operator
 from tests.catalogue import normal
 
@@ -225,3 +226,46 @@ def test_a_ridge_around_a_centre_that_is_not_zero():
     exact = np.linalg.solve(X.T @ X / 6 + 0.1 * np.eye(10), X.T @ y / 6 + 0.1 * centre)
     assert sol.certified and sol.steps < 100
     np.testing.assert_allclose(sol.x, exact, atol=1e-5)
+
+
+def test_float32_columns_in_far_units_end_early_at_the_optimum():
+    X, y = regression(300, 100)
+    X, y, lams = (
+        np.float32(X * np.geomspace(1e-3, 1e3, 100)),
+        np.float32(y),
+        np.float32([0.1, 1e-3]),
+    )
+    with pytest.warns(cx.ConvergenceWarning, match="STALLED"):
+        sols = cx.sweep(lambda lam: cx.LeastSquares(X, y) + cx.L1(lam), {"lam": lams})
+    exact = cx.LeastSquares(np.float64(X), np.float64(y))
+    best = cx.sweep(lambda lam: exact + cx.L1(lam), {"lam": np.float64(lams)})
+    assert best.certified.all() and sols.steps.max() < 1000
+    np.testing.assert_allclose(sols.value, best.value, rtol=1e-5)
+
+
+def test_a_second_try_that_ends_worse_does_not_replace_the_plans_answer(monkeypatch):
+    X, y = regression(60, 30)
+    loss, lams = cx.LeastSquares(X * np.geomspace(1e-4, 1e4, 30), y), np.array([1e-2, 1e-3])
+    best = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": lams})
+    monkeypatch.setattr(Newton, "stuck", lambda _, sols: np.ones(len(sols.status), bool))
+    again = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": lams}, max_steps=400)
+    one = cx.solve(loss + cx.L1(lams[1]), max_steps=400)
+    np.testing.assert_allclose(
+        [*again.value, one.value], best.value[np.array([0, 1, 1])], rtol=2e-6
+    )
+
+
+@pytest.mark.slow
+def test_an_elastic_net_that_uses_far_more_features_than_there_are_rows():
+    X, y = regression(400, 6000)
+    lams = np.array([0.05, 0.005])
+    sols = cx.sweep(
+        lambda lam: cx.LeastSquares(X, y, intercept=True) + cx.L1(lam) + cx.SquaredL2(30 * lam),
+        {"lam": lams},
+    )
+    assert sols.certified.all() and np.count_nonzero(sols.x[0][-1]) > 1024
+    for lam, w, b in zip(lams, *map(np.asarray, sols.x), strict=True):
+        residual = y - X @ w - b
+        pull = X.T @ residual / 400
+        wanted = np.sign(pull) * np.maximum(abs(pull) - lam, 0) / (30 * lam)
+        assert abs(residual.mean()) < 1e-3 and np.linalg.norm(w - wanted) < 0.01 * np.linalg.norm(w)
