@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import gc
 import importlib
 import json
 import os
@@ -25,6 +26,7 @@ def _anonymous() -> int:
 
 def watch(call: Callable[[], Any]) -> tuple[dict[str, float], Any]:
     """The seconds of a call, the peak in MB, and how far that is above the level before it."""
+    gc.collect()  # JAX lets go of an earlier call's buffers only now
     ctypes.CDLL(None).malloc_trim(0)  # or the call could use what an earlier one has freed
     levels, over = [_anonymous()], threading.Event()
 
