@@ -12,22 +12,26 @@ MOST_PANELS = 4
 
 
 def gram(columns: jax.Array) -> jax.Array:
-    """`columns @ columns.T`, with the panels below the diagonal mirrored and not computed."""
-    return mirrored(strips(columns))
+    """`columns @ columns.T`, with the tiles below the diagonal mirrored and not computed."""
+    return mirrored(tiles([columns[panel] for panel in panels(len(columns))]))
 
 
-def strips(columns: jax.Array) -> list[jax.Array]:
-    """Each panel's rows of the Gram matrix, from the diagonal on."""
-    size = len(columns)
+def panels(size: int) -> list[slice]:
+    """How `size` columns are split."""
     width = -(-size // max(1, min(MOST_PANELS, -(-size // PANEL)))) or 1
-    starts = range(0, max(size, 1), width)
-    return [jnp.tensordot(columns[i : i + width], columns[i:], (1, 1)) for i in starts]
+    return [slice(i, i + width) for i in range(0, max(size, 1), width)]
 
 
-def mirrored(strips: list[jax.Array]) -> jax.Array:
-    """The symmetric matrix that has these strips."""
-    if len(strips) == 1:
-        return strips[0]
+def tiles(parts: list[jax.Array]) -> list[list[jax.Array]]:
+    """Each panel's products with itself and the later ones. Whole panels need no further copies."""
+    return [[jnp.tensordot(a, b, (1, 1)) for b in parts[i:]] for i, a in enumerate(parts)]
+
+
+def mirrored(upper: list[list[jax.Array]]) -> jax.Array:
+    """The symmetric matrix that has these tiles."""
+    if len(upper) == 1:
+        return upper[0][0]
+    strips = [jnp.concatenate(row, axis=1) for row in upper]
     size = strips[0].shape[1]
     whole = jnp.zeros((size, size), strips[0].dtype)
     for strip in strips:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,7 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.programs import program
-from jaxcvx.linear import Operator
-from jaxcvx.linear.gram import mirrored, strips
+from jaxcvx.linear import Operator, gram
 
 ROWS_AT_ONCE = 1024
 """The dense piece of X that is worked on then stays in the cache."""
@@ -85,14 +85,19 @@ def _over_all(
     X: Operator, rows: Any, shares: Any, pieces: Any, columns: Columns, dtype: Any
 ) -> Moments:
     def piece(number: Any) -> Any:
-        roots = jnp.sqrt(shares[number]).astype(dtype)
-        scaled = _scaled(X.block(rows[number]), columns, roots)
-        first = jnp.zeros(len(scaled), dtype) if columns.means is None else scaled @ roots
-        return strips(scaled), first
+        roots, entries = jnp.sqrt(shares[number]).astype(dtype), X.block(rows[number])
+        parts = [
+            _scaled(entries[:, panel], jax.tree.map(operator.itemgetter(panel), columns), roots)
+            for panel in gram.panels(X.shape[1])
+        ]
+        parts = lax.optimization_barrier(parts)
+        if columns.means is None:
+            return gram.tiles(parts), jnp.zeros(X.shape[1], dtype)
+        return gram.tiles(parts), jnp.concatenate([part @ roots for part in parts])
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(piece, 0))
     upper, first = lax.fori_loop(np.int32(0), pieces, lambda i, u: tree.add(u, piece(i)), zero)
-    return Moments(mirrored(upper), first, jnp.sum(shares))
+    return Moments(gram.mirrored(upper), first, jnp.sum(shares))
 
 
 @program(static_argnames="dtype")
