@@ -23,7 +23,7 @@ def main(source: str, target: str) -> None:
         label = f" {row.ratio:.2g}× {row.peer}"
         axes.text(max(row.ratio, 1), place, label, va="center", fontsize=9)
     ratios = [row.ratio for row in rows]
-    axes.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 8 * max(ratios)))
+    axes.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 16 * max(ratios)))
     axes.set_xlabel("the fastest peer's time over that of jaxcvx")
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.axvline(1, color="black", linewidth=1)
