@@ -114,7 +114,9 @@ class Watch(Module):
 
     def failure(self, x: Tree, at: Measurement, checks: jax.Array, may_explode: bool) -> jax.Array:
         """The status that non-finite or exploding numbers call for, if any."""
-        broken = ~(jnp.isfinite(at.value) & tree.all_finite(x))
+        # On its way to feasibility, a method with multipliers may leave the domain of a cost.
+        outside = (at.value == jnp.inf) & (checks > 0) & may_explode
+        broken = ~((jnp.isfinite(at.value) | outside) & tree.all_finite(x))
         seen = (checks >= 2) & (self.first_values > 0) & (not may_explode)
         exploded = seen & (at.value > BLOW_UP * self.first_values)
         return choose_status(

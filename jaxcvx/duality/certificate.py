@@ -7,20 +7,20 @@ Fenchel gap; for a compact set, g* is the support function and it is the lineari
 
 from __future__ import annotations
 
-import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcvx.core import tree
+from jaxcvx.core import stopping, tree
 from jaxcvx.core.function import Evaluation, Function, Minorant
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module, modules
-from jaxcvx.core.stopping import Measurement
+from jaxcvx.core.stopping import ROUNDING_BAND, Measurement
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.duality.local_scales import norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
@@ -74,12 +74,15 @@ class Certifier(Module):
       undefined there, the gradient around x0 stands in.
     - `units`: weights that make the entries of a gradient comparable, or None.
     - `resolution`: the smallest relative change that the tolerance needs to see above rounding.
+    - `tol`: given where f may be far steeper at the origin than near its minimum. A point that
+      passes it must then pass with the scales near itself too.
     """
 
     origin_value: jax.Array
     origin_slope: jax.Array
     units: Tree | None
     resolution: jax.Array
+    tol: Any
 
     @staticmethod
     def of(problem: Function, x0: Tree, tol: Scalar) -> Certifier:
@@ -93,15 +96,16 @@ class Certifier(Module):
                 lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
             )
         value, gradient = f.value_and_subgradient(tree.zeros_like(x0))
-        slope = _norm(units, gradient)
-        if not built_in(f) or f.floor is None:
+        slope = norm_in(units, gradient)
+        if wild := not built_in(f) or f.floor is None:
             usable = (slope > 0) & jnp.isfinite(slope + value)
             stand_in = lax.cond(
                 any_lane(~usable), lambda: _slope_near(x0, f, g, units), lambda: slope
             )
             slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
-        return Certifier(value, slope, units, resolution)
+        doubted = tree.number(tol, x0) if wild and f.smooth else None
+        return Certifier(value, slope, units, resolution, doubted)
 
     def scaled(self, factor: Scalar) -> Certifier:
         """For the problem times a positive factor."""
@@ -141,16 +145,20 @@ class Certifier(Module):
             if report.lower_bound is not None:
                 bounds.append(report.lower_bound)
 
+        reference = None
         if report.residual is not None:
             residual = report.residual
         elif constraints:
             residual = tree.number(jnp.inf, x)  # only a method's multipliers can tell
         else:
-            residual = self._residual(f, g, x, at)
+            residual, reference = self._residual(f, g, x, at)
+            if dual and f.smooth and self.tol is None and g.unpenalised(x) is not None:
+                unproved = jnp.nanmax(jnp.stack(bounds)) == -jnp.inf
+                residual = jnp.maximum(residual, jnp.where(unproved, self._fall(x, at), 0))
         violation, relative = sum_of([g, *constraints]).violation(x)
         relative = relative if report.violation is None else report.violation
         drop = abs(self.origin_value - at.value)
-        return Measurement(
+        found = Measurement(
             value=at.value + penalty,
             lower_bound=jnp.nanmax(jnp.stack(bounds)),
             residual=residual,
@@ -159,9 +167,10 @@ class Certifier(Module):
             noise=ROUNDING * tree.eps(x) * (at.minorant.size + 2 * abs(penalty)),
             scale=jnp.where(jnp.isfinite(drop), drop, 0),
         )
+        return found if self.tol is None else self._confirmed(f, x, at, found, reference)
 
-    def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> jax.Array:
-        """The norm of the gradient mapping, relative to the gradient at the origin."""
+    def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> tuple[Any, Any]:
+        """The norm of the gradient mapping over that of the gradient at the origin; and the latter."""
         mapping = at.gradient
         if not isinstance(g, Zero):
             # A short step gives the subgradient of least norm. A long one would let a small set
@@ -180,19 +189,43 @@ class Certifier(Module):
             # After a good fit the gradient is a sum of small terms, and those set its scale.
             left = tree.ratio(at.value - f.floor, self.origin_value - f.floor, 1)
             reference *= jnp.clip(jnp.nan_to_num(tree.safe_sqrt(left), nan=1), self.resolution, 1)
-        if f.smooth and (not built_in(f) or f.floor is None):
-            # Near a pole the start's gradient is huge, so that around x must vouch for it.
-            pole = ~jnp.isfinite(self.origin_value)
-            near = lax.cond(any_lane(pole), lambda: self._slope_around(f, x), lambda: reference)
-            reference = jnp.where(pole & (near > 0), jnp.minimum(reference, near), reference)
-        size = _norm(self.units, mapping)
-        return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf))
+        size = norm_in(self.units, mapping)
+        return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf)), reference
 
-    def _slope_around(self, f: Function, x: Tree) -> jax.Array:
-        """The larger gradient of those at x/2 and 2x that exist, or 0."""
-        factors = jnp.array([0.5, 2], tree.dtype(x))
-        sizes = lax.map(lambda c: _norm(self.units, f.subgradient(tree.scale(c, x))), factors)
-        return jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0))
+    def _fall(self, x: Tree, at: Evaluation) -> jax.Array:
+        """What the step behind a projected dual point would gain, relative to the value.
+
+        Along nearly collinear columns the gradient is tiny, and much may still be gained.
+        """
+        slope, offset, size = at.minorant
+        fall = at.value - offset(tree.number(1, x)) - tree.dot(slope, x)
+        fall -= ROUNDING_BAND * tree.eps(x) * (size + tree.abs_dot(slope, x))
+        least = self.resolution**2 * abs(self.origin_value)
+        return jnp.where(jnp.isfinite(fall), tree.ratio(fall, jnp.maximum(abs(at.value), least)), 0)
+
+    def _confirmed(
+        self, f: Function, x: Tree, at: Evaluation, found: Measurement, reference: Any
+    ) -> Measurement:
+        """`found`, with the origin's scales replaced where f near x is far smaller than they are.
+
+        Only a point that might pass is probed. `reference` is what the residual was divided by.
+        """
+        passing = (found.residual <= jnp.maximum(self.tol, ROUNDING_BAND * tree.eps(x))) | (
+            stopping.at_rounding_level(found)
+        )
+        unchanged = tree.number(jnp.inf, x), tree.number(jnp.inf, x)
+        slope, scale = lax.cond(
+            any_lane(passing),
+            lambda: scales_near(f, x, at, self.origin_slope, self.units, self.resolution),
+            lambda: unchanged,
+        )
+        residual = found.residual
+        if reference is not None:
+            residual = jnp.where(
+                passing & (slope < reference), residual * reference / slope, residual
+            )
+        scale = jnp.where(passing, jnp.minimum(found.scale, scale), found.scale)
+        return found._replace(residual=residual, scale=scale)
 
 
 def _known_slope(g: Function, x: Tree) -> Tree:
@@ -202,18 +235,13 @@ def _known_slope(g: Function, x: Tree) -> Tree:
 
 def _slope_near(x0: Tree, f: Function, g: Function, units: Tree | None) -> jax.Array:
     near = (tree.add(f.subgradient(u), _known_slope(g, u)) for u in (x0, tree.scale(2, x0)))
-    here, beyond = (_norm(units, gradient) for gradient in near)
+    here, beyond = (norm_in(units, gradient) for gradient in near)
     return jnp.where(jnp.isfinite(beyond), jnp.maximum(here, beyond), here)
 
 
 def _bound_over_sets(problem: Function, minorant: Minorant, x: Tree) -> list[jax.Array]:
     g, rest = proximable([term for term in as_sum(problem).terms if term.is_set])
     return [] if rest or not g.supports("conjugate") else [fenchel_bound(minorant, g, x, None)]
-
-
-def _norm(units: Tree | None, gradient: Tree) -> jax.Array:
-    scaled = gradient if units is None else jax.tree.map(operator.mul, units, gradient)
-    return tree.scaled_norm(scaled)
 
 
 def built_in(problem: Function) -> bool:

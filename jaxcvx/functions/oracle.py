@@ -124,7 +124,12 @@ def _read(answer: Any, x: Tree, xp: Any) -> Linearisation:
     parts = [checked(g, "subgradient", u.shape) for g, u in zip(parts, leaves, strict=True)]
     error = checked(error, "error", ())
     error = xp.where(error < 0, xp.zeros_like(error), error)  # a negative ε would raise the bound
-    return Linearisation(checked(value, "value", ()), structure.unflatten(parts), error)
+    given, value = getattr(value, "dtype", tree.dtype(x)), checked(value, "value", ())
+    if jnp.issubdtype(given, jnp.floating) and given.itemsize < tree.dtype(x).itemsize:
+        # Work in a coarser precision than that of x is inexact by its own rounding.
+        size = abs(value) + sum(abs(g * u).sum() for g, u in zip(parts, leaves, strict=True))
+        error = xp.asarray(error + 2 * float(jnp.finfo(given).eps) * size, error.dtype)
+    return Linearisation(value, structure.unflatten(parts), error)
 
 
 def linearise(f: Function, x: Tree) -> Linearisation:

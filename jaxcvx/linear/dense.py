@@ -41,6 +41,9 @@ class Dense(Operator):
         slabs = [self.matrix[i * height : (i + 1) * height] ** 2 for i in range(SLABS) if height]
         return total + jnp.sum(sum(slabs), 0) if slabs else total
 
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        return self.squared().rmatvec(weights)
+
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
 

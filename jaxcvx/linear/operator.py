@@ -46,6 +46,10 @@ class Operator(Module, _Declarations):
         """Those of the columns (axis 0) or of the rows (axis 1), where the entries are known."""
         return None
 
+    def weighted_squares(self, weights: jax.Array) -> jax.Array | None:
+        """Σ weightsᵢ·Aᵢⱼ² for each column j, where the entries are known."""
+        return None
+
     def rows(self, index: jax.Array) -> Operator:
         """The rows at a short array of indices."""
         raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")

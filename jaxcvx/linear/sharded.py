@@ -110,6 +110,10 @@ class RowSharded(Operator):
             return self._locally(lambda block: block.squared_norms(1))
         return self._locally(lambda block: block.squared_norms(0)[None]).sum(0)
 
+    @jax.jit
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        return self._locally(lambda block, w: block.weighted_squares(w)[None], [weights]).sum(0)
+
     def dense(self, dtype: Any) -> jax.Array:
         return self._locally(lambda block: block.dense(dtype))
 
@@ -177,7 +181,7 @@ class SparseRows(PaddedRows):
     def squared_norms(self, axis: int) -> jax.Array | None:
         if axis:
             return super().squared_norms(axis)
-        return self.replace(values=self.values**2).rmatvec(jnp.ones_like(self.values[:, 0]))
+        return self.weighted_squares(jnp.ones_like(self.values[:, 0]))
 
     def rows(self, index: jax.Array) -> SparseRows:
         return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), self)

@@ -146,6 +146,9 @@ class Sparse(Operator):
         side = self.by_row if axis else self.by_column
         return side.add_up(jnp.sum(side.values**2, axis=1))
 
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        return self.squared().rmatvec(weights)
+
     def rows(self, index: jax.Array) -> PaddedRows:
         side = self.by_row
         segment = side.starts[index][:, None] + jnp.arange(side.longest, dtype=jnp.int32)
@@ -206,3 +209,6 @@ class PaddedRows(Operator):
 
     def squared_norms(self, axis: int) -> jax.Array | None:
         return jnp.sum(self.values**2, axis=1) if axis else None
+
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        return self.replace(values=self.values**2).rmatvec(weights)

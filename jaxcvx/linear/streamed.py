@@ -82,6 +82,9 @@ class Streamed(Operator):
             return self.column_squares
         return self._pass(lambda chunk: (chunk.squared_norms(1), None))[0]
 
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        return self._pass(lambda chunk, part: (None, chunk.weighted_squares(part)), weights)[1]
+
     def rows(self, index: jax.Array) -> Operator:
         if not self.chunks.is_matrix:
             raise TypeError(

@@ -108,6 +108,17 @@ class OptimalControl(Function):
     def __call__(self, u: jax.Array) -> jax.Array:
         return self._total(self.states(u), u)
 
+    def typical_value(self, u: jax.Array) -> jax.Array:
+        """The costs within one step of the start. An unstable plant makes J(0) say nothing."""
+        first, rest = self.initial_state.astype(u.dtype), jnp.zeros_like(u[0])
+
+        def stage(k: jax.Array) -> Any:
+            states = first, self._dynamics(first, rest, k)
+            ends = sum(abs(self._final_cost(s)) for s in states) / self.shape[0]
+            return sum((abs(self._cost(s, rest, k)) for s in states), ends)
+
+        return jnp.sum(jax.vmap(stage)(self._times))
+
     def _adjoint(self, states: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The costates p₁ to p_N from pₖ = ∇ₛHₖ(sₖ, uₖ, pₖ₊₁), and the gradient ∇ᵤHₖ."""
 

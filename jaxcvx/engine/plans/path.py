@@ -98,7 +98,8 @@ class Newton:
         # A stored Hessian must beat the two products with X, and repay its making in 100 steps.
         most = min(CAPACITIES[-1] ** 2, 2 * product, 400 * lanes * product / rows) ** 0.5
         self.largest = max(most, 2 * PANEL)
-        largest = 0 if problem.penalty.smooth else self.largest
+        self._smooth = problem.penalty.smooth
+        largest = 0 if self._smooth else self.largest
         # A lasso uses no more features than there are rows.
         self.set = WorkingSet(features, problem.loss.intercept, largest, min(2 * rows, self.likely))
         plain = problem.loss.quadratic and type(self.X) is Dense
@@ -240,9 +241,13 @@ class Newton:
             self._be_exact()
 
     def stuck(self, solutions: Solution) -> np.ndarray:
-        """The lanes that stalled far above rounding. The one loop gets another try at those."""
+        """The lanes that stopped far above rounding. The one loop gets another try at those."""
         residual, status = jax.device_get((solutions.residual, solutions.status))
-        return (status == Status.STALLED) & ~(residual <= np.finfo(self.dtype).eps ** 0.5)
+        # Steps on the loss itself are first-order ones, which a quasi-Newton method outruns.
+        outrun = (status == Status.MAX_STEPS) & (self._direct and self._smooth)
+        return ((status == Status.STALLED) | outrun) & ~(
+            residual <= np.finfo(self.dtype).eps ** 0.5
+        )
 
     def _go_direct(self) -> None:
         """For the rest of the sweep, as weaker penalties are only harder on a shared Hessian."""

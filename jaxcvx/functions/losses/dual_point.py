@@ -12,6 +12,7 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.functions.penalties.norm import Subspace
 from jaxcvx.functions.rules.sum import MOST_FREE
 from jaxcvx.linear.krylov import conjugate_gradients
+from jaxcvx.linear.operator import along_rows
 
 CLEARED = 32
 """In eps: a column this close to orthogonal to the dual point counts as orthogonal."""
@@ -84,12 +85,29 @@ def _newton_projection(
     moved = slopes - bend(loss.predict(step))
     slope = pull(moved)
     # Measured against the slopes before the step: after it they may be nothing but rounding.
+    largest = tree.max_abs(slopes)  # the squares themselves may overflow
+    typical = largest * jnp.sqrt(loss.mean(tree.ratio(slopes, largest) ** 2))
+    if not loss.quadratic:
+        inverse = _without_idle_rows(loss, moved, inverse)
     cosine = tree.max_of(
         lambda u, scale: abs(u) * jnp.sqrt(scale), along_free(free, slope), inverse
     )
     if not loss.smooth:
         # These slopes are pure numbers, so the step lacks the unit of the residuals.
         step = tree.scale(loss.mean(abs(z - loss.y)), step)
-    largest = tree.max_abs(slopes)  # the squares themselves may overflow
-    typical = largest * jnp.sqrt(loss.mean(tree.ratio(slopes, largest) ** 2))
     return moved, slope, cosine <= CLEARED * eps * typical, step
+
+
+def _without_idle_rows(loss: Any, slopes: jax.Array, inverse: Tree) -> Tree:
+    """The columns' inverse squares again, less the rows whose slopes are far below the others.
+
+    A far outlier on the right side of a classifier must not make its column look large.
+    """
+    shares = tree.ratio(slopes, tree.max_abs(slopes)) ** 2
+    counts = jnp.minimum(tree.ratio(shares, loss.mean(shares)), 1)
+    squares = loss.X.weighted_squares(loss.weigh(counts.reshape(len(slopes), -1).max(axis=1)))
+    if squares is None:
+        return inverse
+    old = inverse[0] if loss.intercept else inverse
+    new = jnp.maximum(old, along_rows(tree.ratio(1, squares), old))
+    return (new, inverse[1]) if loss.intercept else new

@@ -183,7 +183,9 @@ class Loss(Function):
         return self.max_curvature * gram
 
     def diagonal(self, x: Tree) -> Tree | None:
-        if (norms := self.X.squared_norms(0)) is None:
+        X, weights = self.X, self.weights
+        norms = X.squared_norms(0) if weights is None else X.weighted_squares(weights)
+        if norms is None:
             return None
         like = x[0] if self.intercept else x
         mean_squares = jnp.broadcast_to(along_rows(norms / self.n_terms, like), like.shape)

@@ -53,6 +53,9 @@ class Zero(Function):
         few = tree.size(x) <= MOST_FREE
         return jax.tree.map(lambda u: jnp.ones(u.shape, bool), x) if few else None
 
+    def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function:
+        return self
+
 
 class Constant(Module):
     """A number added to a problem. It is kept apart, so that it cannot blur any tolerance."""

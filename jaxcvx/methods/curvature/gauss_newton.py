@@ -82,7 +82,10 @@ class GaussNewton(RegionMethod):
         if matrix is None:
             return super().units(f, x, matrix, before)
         units = lax.stop_gradient(lax.rsqrt(positive(matrix.diagonal())))
-        return units if before is None else jnp.minimum(units, before)
+        if before is None:
+            return units
+        # A column that has all but vanished beside its past would drown in the least damping.
+        return jnp.clip(before, tree.eps(units) ** 0.25 * units, units)
 
     def first_radius(self, state: RegionState) -> jax.Array:
         if state.matrix is None:

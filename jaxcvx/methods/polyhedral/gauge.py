@@ -16,7 +16,7 @@ from jaxcvx.methods.polyhedral.cuts import Cut
 FIRST_DECREASE = 0.05
 """The first step aims to lower the objective by this share of its size."""
 NEAR_ZERO = 1e-3
-"""An optimum below this share of its distance from f(0) is judged against that distance."""
+"""An optimum that may be 0 is judged against this share of its distance from f(0)."""
 NEARBY = 16
 """A cut whose numbers are at most this many times those at the centre rounds no worse than f there."""
 
@@ -103,7 +103,8 @@ class Gauge(Module):
         radius = jnp.maximum(tree.scaled_norm(u), t * norm)
         gap = jnp.maximum(abs(error) - 8 * eps * (cut.size + abs(value)), 0) + norm * radius
         total = value + g.cost(x)
-        scale = jnp.maximum(abs(total), NEAR_ZERO * abs(self.origin_value - total))
+        share = jnp.where(2 * gap >= abs(total), NEAR_ZERO, jnp.minimum(eps**0.5, NEAR_ZERO))
+        scale = jnp.maximum(abs(total), share.astype(u.dtype) * abs(self.origin_value - total))
         # Only an optimum of 0 at the origin has no scale but that of the start.
         bare = (abs(self.origin_value) <= eps * abs(self.first_value)) & (
             total >= self.origin_value
