@@ -105,7 +105,7 @@ def test_weighted_squares_are_those_of_the_matrix(form, home):
     np.testing.assert_allclose(operator.weighted_squares(jnp.asarray(weights)), weights @ X**2)
 
 
-def with_outlier(size, dtype):
+def with_outlier(size, dtype, kind=cx.Logistic):
     """Logistic data with one huge entry on the right side, and the optimum over the other rows."""
     rng = np.random.default_rng(7)
     X = rng.normal(size=(60, 4))
@@ -119,12 +119,13 @@ def with_outlier(size, dtype):
 
         return scipy.optimize.minimize(cost, np.zeros(5), tol=1e-12).fun
 
-    return cx.Logistic(X.astype(dtype), y.astype(dtype), intercept=True), optimum
+    return kind(X.astype(dtype), (y > 0).astype(int), intercept=True), optimum
 
 
 @pytest.mark.filterwarnings("ignore::jaxcvx.ConvergenceWarning")
-def test_an_outlier_that_costs_nothing_does_not_raise_the_bound():
-    loss, optimum = with_outlier(1e9, np.float32)
+@pytest.mark.parametrize(("kind", "size"), [(cx.Logistic, 1e9), (cx.Softmax, 1e7)])
+def test_an_outlier_that_costs_nothing_does_not_raise_the_bound(kind, size):
+    loss, optimum = with_outlier(size, np.float32, kind)
     assert float(cx.solve(loss).lower_bound) <= optimum(0)
 
 

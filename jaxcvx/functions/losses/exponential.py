@@ -133,7 +133,9 @@ class Softmax(Loss):
         own, slack = jnp.sum(self.y * slope, axis=1), SLACK * tree.eps(slope)
         entropy = jnp.sum(x_log_x((1 - self.y) * slope), axis=1)
         entropy += (1 + own) * jnp.log1p(jnp.where(own > -1, own, 0))
-        in_simplex = jnp.all(slope + self.y >= -slack, axis=1) & (abs(slope.sum(axis=1)) <= slack)
+        # The other classes get no slack: times a huge entry of X, it would cancel a real gradient.
+        in_simplex = jnp.all(slope + self.y >= -slack * self.y, axis=1)
+        in_simplex &= abs(slope.sum(axis=1)) <= slack
         return jnp.where(in_simplex, entropy, jnp.inf)
 
     def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
