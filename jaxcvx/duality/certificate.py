@@ -20,7 +20,7 @@ from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module, modules
 from jaxcvx.core.stopping import ROUNDING_BAND, Measurement
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.local_scales import norm_in, scales_near
+from jaxcvx.duality.local_scales import Origin, norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
@@ -75,7 +75,8 @@ class Certifier(Module):
     - `units`: weights that make the entries of a gradient comparable, or None.
     - `resolution`: the smallest relative change that the tolerance needs to see above rounding.
     - `tol`: given where f may be far steeper at the origin than near its minimum. A point that
-      passes it must then pass with the scales near itself too.
+      passes it must then pass with the scales near itself too. With it, `flat` says whether f has
+      no slope at the origin.
     """
 
     origin_value: jax.Array
@@ -83,6 +84,7 @@ class Certifier(Module):
     units: Tree | None
     resolution: jax.Array
     tol: Any
+    flat: Any
 
     @staticmethod
     def of(problem: Function, x0: Tree, tol: Scalar) -> Certifier:
@@ -97,6 +99,7 @@ class Certifier(Module):
             )
         value, gradient = f.value_and_subgradient(tree.zeros_like(x0))
         slope = norm_in(units, gradient)
+        flat = ~(slope > 0)
         if wild := not built_in(f) or f.floor is None:
             usable = (slope > 0) & jnp.isfinite(slope + value)
             stand_in = lax.cond(
@@ -104,8 +107,8 @@ class Certifier(Module):
             )
             slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
-        doubted = tree.number(tol, x0) if wild and f.smooth else None
-        return Certifier(value, slope, units, resolution, doubted)
+        doubts = (tree.number(tol, x0), flat) if wild and f.smooth else (None, None)
+        return Certifier(value, slope, units, resolution, *doubts)
 
     def scaled(self, factor: Scalar) -> Certifier:
         """For the problem times a positive factor."""
@@ -213,10 +216,11 @@ class Certifier(Module):
         passing = (found.residual <= jnp.maximum(self.tol, ROUNDING_BAND * tree.eps(x))) | (
             stopping.at_rounding_level(found)
         )
+        origin = Origin(self.origin_slope, ~jnp.isfinite(self.origin_value), self.flat)
         unchanged = tree.number(jnp.inf, x), tree.number(jnp.inf, x)
         slope, scale = lax.cond(
             any_lane(passing),
-            lambda: scales_near(f, x, at, self.origin_slope, self.units, self.resolution),
+            lambda: scales_near(f, x, at, origin, self.units, self.resolution),
             lambda: unchanged,
         )
         residual = found.residual

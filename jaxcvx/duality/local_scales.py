@@ -7,7 +7,7 @@ f grows faster than a quadratic on the way, as next to a pole, and any point wou
 from __future__ import annotations
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,25 +25,33 @@ MARGIN = 100
 """The origin's scales stand unless they are this many times those near x."""
 
 
+class Origin(NamedTuple):
+    """The scale of the gradient; and whether f is undefined, or else flat, at x = 0."""
+
+    slope: jax.Array
+    pole: jax.Array
+    flat: jax.Array
+
+
 def norm_in(units: Tree | None, gradient: Tree) -> jax.Array:
     scaled = gradient if units is None else jax.tree.map(operator.mul, units, gradient)
     return tree.scaled_norm(scaled)
 
 
 def scales_near(
-    f: Function, x: Tree, at: Evaluation, slope: jax.Array, units: Tree | None, resolution: Any
+    f: Function, x: Tree, at: Evaluation, origin: Origin, units: Tree | None, resolution: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """Upper limits on the scales of the gradient and of the value. `slope` is the origin's."""
+    """Upper limits on the scales of the gradient and of the value."""
 
     def probe(factor: jax.Array) -> jax.Array:
-        value, gradient = f.value_and_subgradient(tree.scale(factor, x))
+        gradient = f.subgradient(tree.scale(factor, x))
         change = tree.scale(1 / REACH, tree.sub(gradient, at.gradient))
-        sizes = norm_in(units, change), tree.abs_dot(change, x), norm_in(units, gradient), value
+        sizes = norm_in(units, change), tree.abs_dot(change, x)
         return jnp.stack([tree.number(size, x) for size in sizes])
 
-    probes = lax.map(probe, jnp.array([0, 1 - REACH, 1 + REACH], tree.dtype(x)))
-    pole, flat = ~jnp.isfinite(probes[0, 3]), ~(probes[0, 2] > 0)
-    around = jnp.where(jnp.isfinite(probes[1:, :2]), probes[1:, :2], 0).max(axis=0)
+    probes = lax.map(probe, jnp.array([1 - REACH, 1 + REACH], tree.dtype(x)))
+    slope, pole, flat = origin
+    around = jnp.where(jnp.isfinite(probes), probes, 0).max(axis=0)
     near = around[0] + norm_in(units, at.gradient)
     rise = around[1] + tree.abs_dot(at.gradient, x)
     # As after a good fit, a value that is small beside its terms needs a smaller gradient.
