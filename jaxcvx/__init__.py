@@ -4,13 +4,12 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxcvx import functions, methods, steps
+from jaxcvx import functions, methods, steps, studies
 from jaxcvx.core.function import Function
-from jaxcvx.core.method import Method
+from jaxcvx.core.method import Method, Report
 from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
 from jaxcvx.duality.split import split
 from jaxcvx.engine.explain import explain
-from jaxcvx.engine.rates import Comparison, compare
 from jaxcvx.engine.solve import solve
 from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
 from jaxcvx.engine.strengths import geometric_grid, lambda_max
@@ -24,6 +23,7 @@ from jaxcvx.methods.gradient import *  # noqa: F403
 from jaxcvx.methods.incremental import *  # noqa: F403
 from jaxcvx.methods.polyhedral import *  # noqa: F403
 from jaxcvx.methods.subgradient import *  # noqa: F403
+from jaxcvx.studies import *  # noqa: F403
 
 if TYPE_CHECKING:
     from jaxcvx import io, plot, problems
@@ -33,16 +33,15 @@ __version__ = "0.1.0"
 __all__ = [
     "Checkpoint",
     "CheckpointError",
-    "Comparison",
     "ConvergenceWarning",
     "DerivativeWarning",
     "Function",
     "LinearOperator",
     "Method",
     "Optax",
+    "Report",
     "Solution",
     "Status",
-    "compare",
     "explain",
     "geometric_grid",
     "io",
@@ -59,7 +58,7 @@ __all__ = [
     "sweep",
     "to_optax",
 ]
-__all__ += functions.__all__
+__all__ += functions.__all__ + studies.__all__
 __all__ += [name for family in methods.FAMILIES for name in family.__all__]
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcvx.core.arrays import as_choice
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine.rates import Comparison
 from jaxcvx.plot import axes
+from jaxcvx.studies import Comparison
 
 
 def convergence(

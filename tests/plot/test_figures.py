@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxcvx as cx
-from jaxcvx.engine.rates import Comparison, Course
+from jaxcvx.studies.comparison import Comparison, Course
 
 STEPS, LAMS = np.array([0.25, 0.5, 4.0]), np.geomspace(1, 0.01, 5)
 

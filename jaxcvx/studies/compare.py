@@ -14,11 +14,11 @@ from jaxcvx.core.method import Method
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
 from jaxcvx.engine.call import Call
-from jaxcvx.engine.rates import clock
-from jaxcvx.engine.rates.comparison import Comparison, Course
-from jaxcvx.engine.rates.rate import fit
-from jaxcvx.engine.rates.theorems import Promise, Run, promise_of
 from jaxcvx.engine.solve import solve
+from jaxcvx.studies import clock
+from jaxcvx.studies.comparison import Comparison, Course
+from jaxcvx.studies.rate import fit
+from jaxcvx.studies.theorems import Promise, Run, promise_of
 
 RESOLUTION = 100
 """In eps: the tolerance of the reference solve, and the smallest error that counts."""

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcvx.engine.rates.rate import Rate, fit
 from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods import curvature, gradient, incremental, polyhedral, subgradient
 from jaxcvx.methods.subgradient.directions import Direction
 from jaxcvx.steps.backtracking import Backtracking
+from jaxcvx.studies.rate import Rate, fit
 
 SLACK = 1 + 1e-5
 """A step of 1/L stays one after rounding to float32."""

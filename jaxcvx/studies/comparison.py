@@ -10,7 +10,7 @@ import numpy as np
 from jaxcvx.core.display import html_table, text_table
 from jaxcvx.core.extras import optional
 from jaxcvx.core.solution import Solution, Status
-from jaxcvx.engine.rates.rate import Rate
+from jaxcvx.studies.rate import Rate
 
 _HEADER = "method", "status", "error", "steps", "evaluations", "seconds", "measured", "theorem"
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcvx as cx
-from jaxcvx.engine.rates.rate import Rate, fit
+from jaxcvx.studies.rate import Rate, fit
 from tests.catalogue import normal
 
 CURVATURES = np.geomspace(0.01, 1, 30)
