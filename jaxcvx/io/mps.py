@@ -18,6 +18,8 @@ from jaxcvx.io.text import FileError, FilePath, Limits, numbered_lines, printabl
 
 INFINITY = 1e20
 """Writers spell an absent bound as 1e20 or 1e30."""
+ROUNDED = 1e-5
+"""Entries written with six digits can move an eigenvalue of Q by this share of its norm."""
 _FIELDS = (1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61)
 _SENSES = {
     word + ending: word == "MAX" for word in ("MAX", "MIN") for ending in ("", "IMIZE", "IMISE")
@@ -68,7 +70,7 @@ class Model:
 
     def problem(self) -> Function:
         sign = -1.0 if self.maximise else 1.0
-        cost = Linear(sign * self.c) if self.Q is None else Quadratic(sign * self.Q, sign * self.c)
+        cost = Linear(sign * self.c) if self.Q is None else _quadratic(sign * self.Q, sign * self.c)
         problem = cost + Box(self.row_lower, self.row_upper) @ self.A
         if np.any(self.lower > self.upper):
             # An infeasible program is still a program, so it gets a status and not an error.
@@ -76,6 +78,20 @@ class Model:
         else:
             problem += Box(self.lower, self.upper)
         return problem + sign * self.constant
+
+
+def _quadratic(Q: Any, c: np.ndarray) -> Function:
+    """The cost. One that only rounding makes indefinite is solved, but not declared convex."""
+    cost = Quadratic(Q, c)
+    shift = ROUNDED * abs(Q).sum(axis=1).max() * scipy.sparse.eye_array(len(c))
+    if not cost.nonconvex or Quadratic(Q + shift).nonconvex:
+        return cost
+    warnings.warn(
+        "Q is slightly indefinite, as rounding its entries would make it. The answer is a "
+        "stationary point, with no lower bound.",
+        stacklevel=4,
+    )
+    return Quadratic(Q, c, convex=False)
 
 
 def read_mps(
