@@ -51,6 +51,8 @@ class Limits(Module):
     """`max_steps` again, where the program's shape depends on it."""
     ragged: bool = static(default=False)
     """Whether `max_steps` was traced, so that it may differ between the lanes of a `vmap`."""
+    metrics: Any = None
+    """A traced function of x, whose dict of results joins each entry of the history."""
 
     @staticmethod
     def of(tol: Scalar, max_steps: int, stride: int = 0, testing: bool = True) -> Limits:
@@ -105,8 +107,10 @@ def start(problem: Function, method: Method, x0: Tree, judge: Judge, limits: Lim
     status = choose_status((~(is_valid((problem, method)) & sound), Status.INVALID))
     history = None
     if limits.stride and limits.length is not None:
-        blank = jnp.full(limits.length // limits.stride + 1, jnp.nan, inf.dtype)
-        history = History(blank, blank, blank, blank)
+        entries = limits.length // limits.stride + 1
+        metrics = None if limits.metrics is None else jax.eval_shape(limits.metrics, x)
+        entry = History(inf, inf, inf, inf, metrics=metrics)
+        history = jax.tree.map(lambda u: jnp.zeros((entries, *u.shape), u.dtype), entry)
     record = Record(x, unknown, dual, zero, zero, status)
     return Carry(state, judge, record, Watch.of(x), history, zero, zero)
 
@@ -257,7 +261,7 @@ def _check(
     return carry.replace(
         record=tree.where(carry.running, record, old),
         watch=watch,
-        history=_write_history(limits, carry, now, best),
+        history=_write_history(limits, carry, x, now, best),
         checks=carry.checks + 1,
     )
 
@@ -273,7 +277,7 @@ def _no_worse(now: Measurement, before: Measurement, tol: Scalar) -> jax.Array:
 
 
 def _write_history(
-    limits: Limits, carry: Carry, now: Measurement, best: Measurement
+    limits: Limits, carry: Carry, x: Tree, now: Measurement, best: Measurement
 ) -> History | None:
     if carry.history is None:
         return None
@@ -283,6 +287,7 @@ def _write_history(
         best=best.value,
         gap=_gap(now),
         step_size=tree.number(jnp.nan if step_size is None else step_size, now.value),
+        metrics=None if limits.metrics is None else limits.metrics(x),
     )
     # Between two entries this writes the later one, which is written again on arrival. A finished
     # lane writes only behind its last entry, and `finish` fills that part in.

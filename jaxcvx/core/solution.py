@@ -64,13 +64,44 @@ class DerivativeWarning(UserWarning):
 
 
 class History(Module):
-    """The course of a solve. With `history=m`, entry j belongs to step j·m, and `stride` is m."""
+    """The course of a solve. With `history=m`, entry j belongs to step j·m, and `stride` is m.
+
+    - `value`, `best`, `gap`: the objective at that step, the least so far, and the proven gap.
+    - `step_size`: that of the step which led there; NaN for a method that has none.
+    - `metrics`: for each name in `metrics=`, its function at that step's x.
+    - `grid`: after a sweep, the same as `Solution.grid`.
+    """
 
     value: jax.Array
     best: jax.Array
     gap: jax.Array
     step_size: jax.Array
     stride: int = static(default=1)
+    metrics: Any = None
+    grid: Any = None
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each lane and recorded step.
+
+        A metric that is an array has a column for each of its entries.
+        """
+        if is_traced(self):
+            raise TypeError("A History has no table while it is traced; return it first.")
+        *lanes, entries = shape = self.value.shape
+        position = np.indices(shape).reshape(len(shape), -1)
+        columns = {"lane": np.arange(position.shape[1]) // entries} if lanes else {}
+        columns["step"] = position[-1] * self.stride
+        columns |= {n: np.ravel(getattr(self, n)) for n in ("value", "best", "gap", "step_size")}
+        for path, leaf in jax.tree.leaves_with_path(self.metrics):
+            name = jax.tree_util.keystr(path, simple=True, separator="_")
+            name = f"metric_{name}" if name in columns else name
+            for k, column in enumerate(np.reshape(leaf, (position.shape[1], -1)).T):
+                columns[name if leaf.shape == shape else f"{name}_{k}"] = column
+        axes = {
+            f"grid_{name}" if name in columns else name: np.repeat(np.ravel(values), entries)
+            for name, values in (self.grid or {}).items()
+        }
+        return optional("pandas", "History.to_frame", "pandas").DataFrame(axes | columns)
 
 
 class Solution(Module):

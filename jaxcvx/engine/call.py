@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -65,17 +66,32 @@ class Call(Module):
     def run(self, limits: Limits) -> Solution:
         return loop.run(self.problem, self.method, limits, self.start(limits))
 
-    def limits(self, tol: Any, max_steps: Any, history: Any) -> Limits:
+    def limits(self, tol: Any, max_steps: Any, history: Any, metrics: Any = None) -> Limits:
         """The options of `solve`, checked, with their defaults filled in."""
         dtype = tree.dtype(self.x0)
         tol = DEFAULT_TOL[dtype.itemsize] if tol is None else arrays.as_number(tol, "tol")
         testing = arrays.is_traced(tol) or tol > 0
-        stride = arrays.as_count(history, "history", least=0)
+        stride = arrays.as_count(history, "history", least=0) or int(bool(metrics))
         if max_steps is None:
             max_steps = self.method.default_max_steps
         if not arrays.is_traced(max_steps) or stride or not testing:
             max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), loop.MOST_STEPS)
-        return Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
+        limits = Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
+        return limits.replace(metrics=_traced_metrics(metrics, self.x0))
+
+
+def _traced_metrics(metrics: Any, x: Tree) -> Closure | None:
+    if metrics is None:
+        return None
+    if not isinstance(metrics, Mapping) or not all(
+        isinstance(name, str) and callable(fn) for name, fn in metrics.items()
+    ):
+        raise TypeError('metrics must map names to functions of x, as {"norm": jnp.linalg.norm}.')
+    if not metrics:
+        return None
+    return Closure.of(
+        lambda x: {n: jax.tree.map(jnp.asarray, fn(x)) for n, fn in metrics.items()}, x
+    )
 
 
 def _not_a_method(method: Any) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -61,6 +62,20 @@ class Grid(Module):
             found[name] = index
         return found
 
+    def check_arguments(self, fn: Callable[..., Any], role: str, *leading: str) -> None:
+        """Raise unless `fn` takes the `leading` arguments and then the grid's names."""
+        try:
+            signature = inspect.signature(fn)
+        except ValueError:  # a built-in that does not tell
+            return
+        try:
+            signature.bind(*leading, **dict.fromkeys(self.names))
+        except TypeError as error:
+            raise TypeError(
+                f"{role} must take the grid's names, as in lambda "
+                f"{', '.join((*leading, *self.names))}: ..., but it takes {signature}: {error}."
+            ) from None
+
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
         """`fn(*examples, **point)` as a function of the examples and of `self.point(lane)`."""
         point = jax.tree.map(lambda u: jax.ShapeDtypeStruct(u.shape[1:], u.dtype), self.values)
@@ -115,12 +130,13 @@ class Family(Module):
     """Which results of `program` depend on the grid."""
 
     @staticmethod
-    def of(build: Callable[..., Any], grid: Grid) -> Family:
+    def of(build: Callable[..., Any], grid: Grid, method: Any = None, x0: Any = None) -> Family:
         if isinstance(build, Function) or not callable(build):
             raise TypeError(
                 f"build must be a function of the grid's names, got {type(build).__name__}; "
                 f"write lambda {', '.join(grid.names)}: problem."
             )
+        grid.check_arguments(build, "build")
         seen: list[Any] = []
 
         def traced_leaves(**point: Tree) -> list[Any]:
@@ -128,7 +144,12 @@ class Family(Module):
             built = built if isinstance(built, tuple) else (built,)
             if not 1 <= len(built) <= 3:
                 raise TypeError("build must return problem, (problem, method) or those and x0.")
-            leaves, structure = jax.tree.flatten(Call.of(*built))
+            problem, *options = *built, *[None] * (3 - len(built))
+            for k, (name, given) in enumerate({"method": method, "x0": x0}.items()):
+                if given is not None and options[k] is not None:
+                    raise TypeError(f"sweep has {name}=, and build returns one too; drop either.")
+                options[k] = options[k] if given is None else given
+            leaves, structure = jax.tree.flatten(Call.of(problem, *options))
             traced = [i for i, leaf in enumerate(leaves) if arrays.is_traced(leaf)]
             seen[:] = structure, traced, [None if arrays.is_traced(u) else u for u in leaves]
             return [leaves[i] for i in traced]

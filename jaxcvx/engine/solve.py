@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ def solve(
     progress: bool = False,
     differentiate: str = "implicit",
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    metrics: Mapping[str, Callable[[Any], Any]] | None = None,
 ) -> Solution:
     """Minimise a sum of functions.
 
@@ -46,6 +48,7 @@ def solve(
         differentiate: "implicit" gives the derivative of the minimiser, whichever method found it.
             "unroll" gives that of the steps taken, also in the method's own numbers and in `x0`.
         checkpoint: a folder in which progress is saved. The same call again resumes from it.
+        metrics: names and JAX functions of x to record in `history.metrics`. It turns `history` on.
 
     >>> sol = cx.solve(cx.LeastSquares([[1, 0], [0, 2]], [3, 4]) + cx.L1(0.5))
     >>> sol.x.round(2).tolist(), bool(sol.certified)
@@ -55,7 +58,7 @@ def solve(
     [-2.0, -0.5]
     """
     call = Call.of(problem, method, x0)
-    limits, progress = call.limits(tol, max_steps, history), as_flag(progress, "progress")
+    limits, progress = call.limits(tol, max_steps, history, metrics), as_flag(progress, "progress")
     checkpoint = as_checkpoint(checkpoint, is_eager() and not is_traced((call, limits)))
     if as_choice(differentiate, "differentiate", ("implicit", "unroll")) == "unroll":
         if checkpoint is not None:

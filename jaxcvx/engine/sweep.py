@@ -10,6 +10,7 @@ import jax
 
 from jaxcvx.core import arrays
 from jaxcvx.core.loop import Limits
+from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import Solution
@@ -41,6 +42,9 @@ def sweep(
     memory: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    method: Method | None = None,
+    x0: Any = None,
+    metrics: Mapping[str, Callable[[Any], Any]] | None = None,
 ) -> Solution:
     """Solve one problem for each point of a grid.
 
@@ -49,13 +53,14 @@ def sweep(
             `(problem, method)` or `(problem, method, x0)`.
         grid: names and their values: an array or list, or a tuple or dict of them, with a leading
             axis. The lanes are the Cartesian product, and the result's axes follow the dict.
-        tol, max_steps, history, progress: as for `solve`.
+        tol, max_steps, history, progress, metrics: as for `solve`.
         score: `score(x, **point)` becomes `Solution.score`.
         memory: the bytes that the running lanes may take on each device, beside the shared data
             and the results. The default is a quarter of the device's memory.
         mesh: devices to deal the lanes out to: along its axis "lanes", or else along those that
             do not hold the rows of the data.
         checkpoint: a folder in which progress is saved. The same call again resumes from it.
+        method, x0: those of every lane, unless `build` returns them.
 
     >>> loss = cx.LeastSquares([[1, 0], [0, 2]], [3, 4])
     >>> path = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": [1, 2, 5]}, tol=1e-10)
@@ -65,8 +70,10 @@ def sweep(
     axes, progress = Grid.of(grid), arrays.as_flag(progress, "progress")
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of x and the grid's names, got {score!r}.")
-    family = Family.of(build, axes)
-    limits = family.template.limits(tol, max_steps, history)
+    if score is not None:
+        axes.check_arguments(score, "score", "x")
+    family = Family.of(build, axes, method, x0)
+    limits = family.template.limits(tol, max_steps, history, metrics)
     scorer = None if score is None else axes.trace(score, family.template.x0)
     budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
 
@@ -91,6 +98,8 @@ def sweep(
 
     warn_unless_converged(flat, limits)
     flat = differentiation.attach_lanes(moving, flat, chunk).replace(grid=axes.coordinates())
+    if flat.history is not None:
+        flat = flat.replace(history=flat.history.replace(grid=flat.grid))
     if scorer is not None:
         flat = flat.replace(score=scores(axes, scorer, flat.x, chunk))
     return jax.tree.map(lambda u: jax.numpy.asarray(u.reshape(axes.shape + u.shape[1:])), flat)

@@ -67,7 +67,7 @@ def _parts(call: Call, limits: Limits) -> dict[str, Any]:
         "x0": call.x0,
         "tol": float(limits.tol),
         "max_steps": None if steps == call.method.default_max_steps else steps,
-        "history": limits.stride,
+        "history": limits.stride if limits.metrics is None else (limits.stride, limits.metrics),
     }
 
 
