@@ -16,6 +16,37 @@ Scalar: TypeAlias = Any
 """A Python number, or an array or tracer of shape ()."""
 
 
+class Vector:
+    """A pytree with `+`, `-` and products with a scalar, so that an update reads as its formula.
+
+    >>> x, g = vectors({"w": 1.0}, {"w": 4.0})
+    >>> (x - 0.5 * g).tree
+    {'w': -1.0}
+    """
+
+    __array_ufunc__ = None  # makes NumPy hand `numpy_scalar * vector` to `__rmul__`
+
+    def __init__(self, tree: Tree) -> None:
+        self.tree = tree
+
+    def __add__(self, other: Vector) -> Vector:
+        return Vector(add(self.tree, other.tree))
+
+    def __sub__(self, other: Vector) -> Vector:
+        return Vector(sub(self.tree, other.tree))
+
+    def __rmul__(self, a: Scalar) -> Vector:
+        return Vector(scale(a, self.tree))
+
+    def __truediv__(self, a: Scalar) -> Vector:
+        return Vector(jax.tree.map(lambda u: u / a, self.tree))
+
+
+def vectors(*trees: Tree) -> tuple[Vector, ...]:
+    """Each of the trees as a `Vector`."""
+    return tuple(map(Vector, trees))
+
+
 def add(x: Tree, y: Tree) -> Tree:
     return jax.tree.map(operator.add, x, y)
 

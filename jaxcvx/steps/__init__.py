@@ -2,6 +2,7 @@
 
 from jaxcvx.steps.adaptive import DistanceOverGradients, Polyak, TargetLevel
 from jaxcvx.steps.backtracking import Backtracking
+from jaxcvx.steps.curvature import Adaptive
 from jaxcvx.steps.fixed import (
     Constant,
     ConstantLength,
@@ -13,8 +14,10 @@ from jaxcvx.steps.fixed import (
 from jaxcvx.steps.searches.armijo import Armijo, BarzilaiBorwein
 from jaxcvx.steps.searches.goldstein import Goldstein
 from jaxcvx.steps.searches.wolfe import Exact, Wolfe
+from jaxcvx.steps.silver import Silver
 
 __all__ = [
+    "Adaptive",
     "Armijo",
     "Backtracking",
     "BarzilaiBorwein",
@@ -26,6 +29,7 @@ __all__ = [
     "Exact",
     "Goldstein",
     "Polyak",
+    "Silver",
     "SquareSummable",
     "SquareSummableLength",
     "TargetLevel",

@@ -34,6 +34,13 @@ def first_step(f: Function, at: Iterate) -> jax.Array:
     return lax.stop_gradient(jnp.where(usable, tree.ratio(1, curvature), unit))
 
 
+def inverse(smoothness: Scalar, at: Iterate) -> jax.Array:
+    """1/L. Without curvature any step is safe: it is then long, but leaves x half its digits."""
+    far = (1 + tree.norm(at.x)) / tree.eps(at.x) ** 0.5
+    flat = tree.ratio(far, tree.scaled_norm(at.gradient), 1)
+    return tree.ratio(1, tree.number(smoothness, at.x), flat)
+
+
 class Backtracking(StepRule):
     """Accept t if f(x + d) ≤ f(x) + ⟨g, d⟩ + ‖d‖²/2t; else shrink it. After a success it grows.
 
@@ -86,13 +93,18 @@ class InverseSmoothness(Backtracking):
     def init(self, f: Function, at: Iterate) -> Any:
         if (smoothness := f.smoothness) is None:
             return super().init(f, at)
-        # Without curvature any step is safe. This one is long, and still leaves x half its digits.
-        far = (1 + tree.norm(at.x)) / tree.eps(at.x) ** 0.5
-        flat = tree.ratio(far, tree.scaled_norm(at.gradient), 1)
-        return Known(tree.ratio(1, tree.number(smoothness, at.x), flat))
+        return Known(inverse(smoothness, at))
 
     def upcoming(self, memory: Any) -> jax.Array | None:
         return None if isinstance(memory, Known) else memory.step_size
 
     def review(self, memory: Any, trial: Trial) -> tuple[jax.Array | None, Any]:
         return (None, memory) if isinstance(memory, Known) else super().review(memory, trial)
+
+
+def as_constants(smoothness: Scalar | None, modulus: Scalar | None = None) -> tuple[Any, Any]:
+    """The arguments `smoothness` and `strong_convexity`, each None or a checked number."""
+    return (
+        None if smoothness is None else as_number(smoothness, "smoothness", positive=True),
+        None if modulus is None else as_number(modulus, "strong_convexity"),
+    )

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number
 from jaxcvx.core.closure import Closure
-from jaxcvx.core.tree import Scalar
+from jaxcvx.core.module import Module, complaint
+from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.steps.rule import Iterate, StepRule
 
 
@@ -75,6 +76,30 @@ class Schedule(StepRule):
 
     def size(self, at: Iterate) -> jax.Array:
         return tree.number(self.schedule(at.k - 1), at.x)
+
+
+class Coefficients(Module):
+    """A schedule for a number other than the step size, such as the momentum. It counts from 0."""
+
+    def __init__(self, schedule: Callable[[Any], Any], name: str) -> None:
+        # A ratio of 32-bit counts would be a float32, also in a float64 problem.
+        count = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+        with jax.numpy_dtype_promotion("standard"):
+            self.schedule = Closure.of(schedule, count)
+        if [u.shape for u in jax.tree.leaves(jax.eval_shape(self.schedule, count))] != [()]:
+            raise ValueError(complaint(f"the schedule for {name} must return one number."))
+
+
+def as_coefficient(value: Any, name: str, **limits: Any) -> Any:
+    """An argument that is a number within the `limits` of `as_number`, or a schedule."""
+    return Coefficients(value, name) if callable(value) else as_number(value, name, **limits)
+
+
+def coefficient(value: Any, count: jax.Array, x: Tree) -> jax.Array:
+    """What `as_coefficient` returned, after `count` steps and in the dtype of x."""
+    if isinstance(value, Coefficients):
+        value = value.schedule(jnp.asarray(count).astype(int))
+    return tree.number(value, x)
 
 
 def as_rule(step_size: Any, default: StepRule) -> StepRule:

@@ -56,6 +56,11 @@ def boxed(centre):
     return smooth(centre) + cx.Box(-0.5, 2.0)
 
 
+def strongly_convex(centre):
+    f = cx.Autodiff(squared_distance, centre, convex=True, smoothness=2.0, strong_convexity=0.5)
+    return f + cx.Box(-0.5, 2.0)
+
+
 def clipped(centre):
     return jax.tree.map(lambda c: jnp.clip(c, -0.5, 2.0), centre)
 
@@ -71,6 +76,11 @@ METHODS = [
     MethodCase("ProximalGradient", cx.ProximalGradient, boxed, clipped),
     MethodCase("HeavyBall", cx.HeavyBall, boxed, clipped),
     MethodCase("Nesterov", cx.Nesterov, boxed, clipped),
+    MethodCase("OGM", cx.OGM, boxed, clipped),
+    MethodCase("ITEM", cx.ITEM, boxed, clipped),
+    MethodCase("TripleMomentum", cx.TripleMomentum, strongly_convex, clipped),
+    MethodCase("Silver", lambda: cx.ProximalGradient(cx.steps.Silver()), boxed, clipped),
+    MethodCase("Adaptive", lambda: cx.ProximalGradient(cx.steps.Adaptive()), boxed, clipped),
     MethodCase("Incremental", cx.Incremental, rows, clipped, converges=False),
     MethodCase("IAG", cx.IAG, rows, clipped),
     MethodCase("SAG", cx.SAG, rows, clipped),

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_number
 from jaxcvx.core.function import Function
-from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.split import Parts
-from jaxcvx.functions.rules.sum import Zero
-from jaxcvx.methods.gradient.base import GradientMethod, SearchState
+from jaxcvx.core.tree import Scalar, Tree, vectors
+from jaxcvx.duality.split import Parts, SplitError
+from jaxcvx.functions.rules.sum import Zero, as_sum
+from jaxcvx.methods.gradient.base import GradientMethod, SearchState, as_momentum, fista, modulus
 from jaxcvx.steps.backtracking import Backtracking, Known
+from jaxcvx.steps.fixed import Coefficients, coefficient
 from jaxcvx.steps.rule import Iterate, Trial
 
 
@@ -24,18 +24,21 @@ class HeavyBallState(SearchState):
     smooth_value: jax.Array
     gradient: Tree
     momentum: jax.Array
-    stretch: jax.Array
+    step_factor: jax.Array
     """The ratio of α to the rule's step, which is not 1 when the rule estimates 1/L."""
+    t: jax.Array | None
 
 
 class HeavyBall(GradientMethod):
-    """x ← prox(x − α·∇f(x) + β·(x − x_previous)).
+    """x ← prox(x − α·∇f(x) + βₖ·(x − x_previous)).
 
     On a quadratic with curvature between μ and L, α = 4/(√L + √μ)² and β = ((√κ − 1)/(√κ + 1))²
     shrink the error by (√κ − 1)/(√κ + 1) a step. Those are the defaults for an unconstrained
     quadratic that declares μ; without μ they are 1/L and 0.9. Such long steps can cycle on other
     functions, so there the defaults are β = 0.5 and α = 1.9·(1 − β)/L, with backtracking if L is
     unknown, which converges on every smooth convex function.
+
+    `momentum` is a number, a schedule that counts from 0, or "fista" for the βₖ of `Nesterov`.
 
     >>> cx.solve(cx.Quadratic([[1, 0], [0, 9]], [-1, -9]), cx.HeavyBall()).x.round(2).tolist()
     [1.0, 1.0]
@@ -45,15 +48,24 @@ class HeavyBall(GradientMethod):
 
     descends = False
 
-    def __init__(self, step_size: Any = None, momentum: Scalar | None = None) -> None:
+    def __init__(self, step_size: Any = None, momentum: Any = None) -> None:
         super().__init__(step_size)
-        self.momentum = None if momentum is None else as_number(momentum, "momentum")
+        self.momentum = as_momentum(momentum)
+
+    def parts(self, problem: Function) -> Parts:
+        try:
+            return super().parts(problem)
+        except SplitError as error:
+            if all(t.smooth or t.is_set or t.supports("prox") for t in as_sum(problem).terms):
+                raise
+            advice = "The heavy ball on subgradients is Subgradient(direction=cx.Momentum(beta))."
+            raise SplitError(f"{error} {advice}") from None
 
     def init(self, problem: Function, x0: Tree) -> HeavyBallState:
         parts = self.parts(problem)
         fields, value, gradient = self._start(parts, x0)
         x = fields["x"]
-        stretch, momentum = (tree.number(u, x) for u in self._defaults(parts, fields["memory"]))
+        factor, momentum = (tree.number(u, x) for u in self._defaults(parts, fields["memory"]))
         return HeavyBallState(
             **fields,
             previous=x,
@@ -61,44 +73,66 @@ class HeavyBall(GradientMethod):
             smooth_value=value,
             gradient=gradient,
             momentum=momentum,
-            stretch=stretch,
+            step_factor=factor,
+            t=tree.number(0, x) if isinstance(self.momentum, str) else None,
         )
 
-    def _defaults(self, parts: Parts, memory: Any) -> tuple[Scalar, Scalar]:
-        plain_quadratic = parts.f.quadratic and isinstance(parts.g, Zero)
-        beta = (0.9 if plain_quadratic else 0.5) if self.momentum is None else self.momentum
-        if not isinstance(self.step_size, Backtracking):
-            return 1, beta
-        if not (plain_quadratic and isinstance(memory, Known)):
-            return 1.9 * jnp.maximum(1 - beta, 0.01), beta
-        if self.momentum is not None or (modulus := parts.f.strong_convexity) is None:
-            return 1, beta
-        root = tree.safe_sqrt(jnp.minimum(modulus * memory.step_size, 1))  # 1/√κ
-        # A modulus far below the true one would leave the ball ringing with almost no friction.
-        best = 4 / (1 + root) ** 2, ((1 - root) / (1 + root)) ** 2
-        return tree.where(root > 1e-3, best, (1.0, beta))
-
     def step(self, problem: Function, state: HeavyBallState) -> HeavyBallState:
-        f, g, constant = self.parts(problem)
-        x, gradient = state.x, state.gradient
-        at = Iterate(state.k, x, state.value, gradient, constant)
+        f, g, constant = parts = self.parts(problem)
+        x, previous, gradient = vectors(state.x, state.previous, state.gradient)
+        at = Iterate(state.k, state.x, state.value, state.gradient, constant)
         size, memory = self.step_size.propose(state.memory, at)
-        alpha = state.stretch * size
-        beta = state.momentum if self.momentum is None else self.momentum
-        if state.accepted is not None:
-            beta = jnp.where(state.accepted, beta, 0)  # or momentum alone could fail every trial
+        factor, momentum, t = self._coefficients(parts, state)
+        # After a rejected trial the ball stops, or its momentum alone could fail every trial.
+        beta = momentum if state.accepted is None else jnp.where(state.accepted, momentum, 0)
+        alpha = factor * size
 
-        coasted = tree.move(x, beta, tree.sub(x, state.previous))
-        new = g.prox(tree.move(coasted, -alpha, gradient), alpha)
+        new = g.prox((x + beta * (x - previous) - alpha * gradient).tree, alpha)
 
-        new_value, new_gradient = f.value_and_subgradient(new)
-        trial = Trial(size, tree.sub(new, x), state.smooth_value, gradient, new_value, new_gradient)
+        value, new_gradient = f.value_and_subgradient(new)
+        move = tree.sub(new, state.x)
+        trial = Trial(size, move, state.smooth_value, state.gradient, value, new_gradient)
         return state.after(
             *self.step_size.review(memory, trial),
             x=new,
-            previous=x,
+            previous=state.x,
             step_size=alpha,
-            value=new_value + g.cost(new),
-            smooth_value=new_value,
+            value=value + g.cost(new),
+            smooth_value=value,
             gradient=new_gradient,
+            momentum=momentum,
+            t=t,
         )
+
+    def _coefficients(self, parts: Parts, state: HeavyBallState) -> tuple[Scalar, Scalar, Any]:
+        """The ratio of αₖ to the rule's step, βₖ, and FISTA's tₖ₊₁ where that sequence is used."""
+        if self.momentum is None:
+            return state.step_factor, state.momentum, None
+        if state.t is None:
+            t, beta = None, coefficient(self.momentum, state.k - 1, state.x)
+        else:
+            t, beta = fista(state.t)
+        return self._safe_factor(parts, state.memory, beta), beta, t
+
+    def _safe_factor(self, parts: Parts, memory: Any, beta: Scalar) -> Scalar:
+        estimated = isinstance(self.step_size, Backtracking)
+        if not estimated or (_unconstrained_quadratic(parts) and isinstance(memory, Known)):
+            return 1
+        return 1.9 * jnp.maximum(1 - beta, 0.01)
+
+    def _defaults(self, parts: Parts, memory: Any) -> tuple[Scalar, Scalar]:
+        """The ratio of α to the rule's step, and β, for the first step."""
+        quadratic = _unconstrained_quadratic(parts)
+        beta = 0.9 if quadratic else 0.5
+        if self.momentum is not None:
+            beta = 0 if isinstance(self.momentum, str | Coefficients) else self.momentum
+        elif quadratic and isinstance(memory, Known):
+            root = tree.safe_sqrt(jnp.minimum(modulus(parts.f) * memory.step_size, 1))  # 1/√κ
+            # A modulus far below the true one would leave the ball ringing with almost no friction.
+            best = 4 / (1 + root) ** 2, ((1 - root) / (1 + root)) ** 2
+            return tree.where(root > 1e-3, best, (1.0, beta))
+        return self._safe_factor(parts, memory, beta), beta
+
+
+def _unconstrained_quadratic(parts: Parts) -> bool:
+    return parts.f.quadratic and isinstance(parts.g, Zero)
