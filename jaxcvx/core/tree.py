@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterable
@@ -16,6 +17,8 @@ Scalar: TypeAlias = Any
 """A Python number, or an array or tracer of shape ()."""
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Vector:
     """A pytree with `+`, `-` and products with a scalar, so that an update reads as its formula.
 
@@ -24,10 +27,9 @@ class Vector:
     {'w': -1.0}
     """
 
-    __array_ufunc__ = None  # makes NumPy hand `numpy_scalar * vector` to `__rmul__`
+    tree: Tree
 
-    def __init__(self, tree: Tree) -> None:
-        self.tree = tree
+    __array_ufunc__ = None  # makes NumPy hand `numpy_scalar * vector` to `__rmul__`
 
     def __add__(self, other: Vector) -> Vector:
         return Vector(add(self.tree, other.tree))

@@ -12,6 +12,7 @@ from jaxcvx.core.arrays import as_array, as_number, default_dtype
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint, require
 from jaxcvx.core.tree import Scalar
+from jaxcvx.steps.fixed import as_coefficient, coefficient
 from jaxcvx.steps.rule import Iterate, StepRule
 
 FIRST_DISTANCE = 1e-3
@@ -33,14 +34,20 @@ def _step_down(height: Scalar, at: Iterate) -> jax.Array:
 
 
 class Polyak(StepRule):
-    """αₖ = (f(x) − optimum)/‖g‖² (Boyd and Park, Subgradient Methods, §4).
+    """αₖ = factor·(f(x) − optimum)/‖g‖².
 
     Without `optimum`, it is estimated as the best value so far less γₖ = 10·margin/(10 + k). The
     margin defaults to |f(x0)|, or to ‖g‖ where that is 0. A rule as the margin gives γₖ itself:
     `SquareSummable(100)` is γₖ = 100/k. `optimum` steers the steps and is never taken as a bound.
+    `factor` is a number or a schedule that counts from 0. The iterates converge if it stays within
+    a closed part of (0, 2).
+
+    Boyd and Park, Subgradient Methods, §4; Bertsekas, Convex Optimization Algorithms, §6.3.
     """
 
-    def __init__(self, optimum: Scalar | None = None, *, margin: Any = None) -> None:
+    def __init__(
+        self, optimum: Scalar | None = None, *, margin: Any = None, factor: Any = 1.0
+    ) -> None:
         if optimum is not None and margin is not None:
             raise ValueError(complaint("margin serves to estimate the optimum; give only one."))
         if optimum is not None:
@@ -51,21 +58,24 @@ class Polyak(StepRule):
         elif margin is not None:
             margin = as_number(margin, "margin", positive=True)
         self.optimum, self.margin = optimum, margin
+        self.factor = as_coefficient(factor, "factor", positive=True)
 
     def init(self, f: Function, at: Iterate) -> Any:
         # The start may be infeasible, so its value is no best value.
         return () if self.optimum is not None else (tree.number(jnp.inf, at.x), _first_margin(at))
 
     def propose(self, memory: Any, at: Iterate) -> tuple[jax.Array, Any]:
+        factor = coefficient(self.factor, at.k - 1, at.x)
         if self.optimum is not None:
-            return _step_down(jnp.maximum(at.value - (self.optimum - at.constant), 0), at), memory
+            height = jnp.maximum(at.value - (self.optimum - at.constant), 0)
+            return factor * _step_down(height, at), memory
         best, guess = jnp.minimum(memory[0], at.value), memory[1]
         if isinstance(self.margin, StepRule):
             gamma = self.margin.size(at)
         else:
             margin = guess if self.margin is None else self.margin
             gamma = 10 * margin / (10 + tree.number(at.k, at.x))
-        return _step_down(at.value - best + gamma, at), (best, guess)
+        return factor * _step_down(at.value - best + gamma, at), (best, guess)
 
 
 class TargetLevel(StepRule):

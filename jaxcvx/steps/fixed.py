@@ -102,14 +102,14 @@ def coefficient(value: Any, count: jax.Array, x: Tree) -> jax.Array:
     return tree.number(value, x)
 
 
-def as_rule(step_size: Any, default: StepRule) -> StepRule:
+def as_rule(step_size: Any, default: StepRule | None = None, name: str = "step_size") -> StepRule:
     """A method's `step_size` argument: a number, an optax schedule, a rule, or None."""
-    if step_size is None:
+    if step_size is None and default is not None:
         return default
     if isinstance(step_size, StepRule):
         return step_size
     if isinstance(step_size, type):
-        raise TypeError(f"step_size is the class {step_size.__name__}; call it to make a rule.")
+        raise TypeError(f"{name} is the class {step_size.__name__}; call it to make a rule.")
     if callable(step_size):
         return Schedule(step_size)
-    return Constant(as_number(step_size, "step_size", positive=True))
+    return Constant(as_number(step_size, name, positive=True))

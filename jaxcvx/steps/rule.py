@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     new_gradient: Tree
     fall: jax.Array | None = None
     cut: Any = False
-    relief: jax.Array | None = None
+    penalty_decrease: jax.Array | None = None
     """After a prox step, how far the term with the prox is sure to have fallen."""
 
 

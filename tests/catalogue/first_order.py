@@ -86,4 +86,5 @@ METHODS = [
     MethodCase("SAG", cx.SAG, rows, clipped),
     MethodCase("SAGA", cx.SAGA, rows, clipped),
     MethodCase("SVRG", cx.SVRG, rows, clipped),
+    MethodCase("Katyusha", cx.Katyusha, rows, clipped),
 ]

@@ -57,6 +57,8 @@ PROGRAMS = [
     Program(cx.SAG, c.logistic, t.ridge, DOUBLE),
     Program(cx.SAGA, c.squares, t.groups, SINGLE, intercept=True),
     Program(cx.SVRG, c.logistic, t.l1_ball, DOUBLE),
+    Program(cx.Katyusha, c.logistic, t.net, SINGLE),
+    Program(cx.Katyusha, c.squares, t.box, DOUBLE, intercept=True),
     # Polyhedral methods
     Program(cx.CuttingPlane, c.max_affine, t.box, SINGLE),
     Program(cx.CuttingPlane, c.quantile, t.free, DOUBLE),

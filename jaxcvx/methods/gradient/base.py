@@ -94,10 +94,10 @@ class GradientMethod(Method):
         return *self.step_size.review(y.memory, Trial(*before, *f.value_and_subgradient(new))), 2
 
 
-def as_momentum(momentum: Any) -> Any:
-    """The argument `momentum`: None, a number, a schedule or "fista"."""
+def as_momentum(momentum: Any, *names: str) -> Any:
+    """The argument `momentum`: None, a number, a schedule, "fista" or one of the other `names`."""
     if isinstance(momentum, str):
-        return as_choice(momentum, "momentum", ("fista",))
+        return as_choice(momentum, "momentum", ("fista", *names))
     return None if momentum is None else as_coefficient(momentum, "momentum")
 
 

@@ -39,6 +39,8 @@ class HeavyBall(GradientMethod):
     unknown, which converges on every smooth convex function.
 
     `momentum` is a number, a schedule that counts from 0, or "fista" for the βₖ of `Nesterov`.
+    `LeastSquares` declares no μ, so the defaults are not the optimal numbers there. "optimal" finds
+    them for any unconstrained quadratic from the eigenvalues of its Hessian, which costs n³ once.
 
     >>> cx.solve(cx.Quadratic([[1, 0], [0, 9]], [-1, -9]), cx.HeavyBall()).x.round(2).tolist()
     [1.0, 1.0]
@@ -50,22 +52,25 @@ class HeavyBall(GradientMethod):
 
     def __init__(self, step_size: Any = None, momentum: Any = None) -> None:
         super().__init__(step_size)
-        self.momentum = as_momentum(momentum)
+        self.momentum = as_momentum(momentum, "optimal")
 
     def parts(self, problem: Function) -> Parts:
         try:
-            return super().parts(problem)
+            parts = super().parts(problem)
         except SplitError as error:
             if all(t.smooth or t.is_set or t.supports("prox") for t in as_sum(problem).terms):
                 raise
             advice = "The heavy ball on subgradients is Subgradient(direction=cx.Momentum(beta))."
             raise SplitError(f"{error} {advice}") from None
+        if self._named("optimal") and not _unconstrained_quadratic(parts):
+            raise SplitError(f'{self.name}(momentum="optimal") needs an unconstrained quadratic.')
+        return parts
 
     def init(self, problem: Function, x0: Tree) -> HeavyBallState:
         parts = self.parts(problem)
         fields, value, gradient = self._start(parts, x0)
         x = fields["x"]
-        factor, momentum = (tree.number(u, x) for u in self._defaults(parts, fields["memory"]))
+        factor, momentum = (tree.number(u, x) for u in self._defaults(parts, x, fields["memory"]))
         return HeavyBallState(
             **fields,
             previous=x,
@@ -74,7 +79,7 @@ class HeavyBall(GradientMethod):
             gradient=gradient,
             momentum=momentum,
             step_factor=factor,
-            t=tree.number(0, x) if isinstance(self.momentum, str) else None,
+            t=tree.number(0, x) if self._named("fista") else None,
         )
 
     def step(self, problem: Function, state: HeavyBallState) -> HeavyBallState:
@@ -104,9 +109,12 @@ class HeavyBall(GradientMethod):
             t=t,
         )
 
+    def _named(self, name: str) -> bool:
+        return isinstance(self.momentum, str) and self.momentum == name
+
     def _coefficients(self, parts: Parts, state: HeavyBallState) -> tuple[Scalar, Scalar, Any]:
         """The ratio of αₖ to the rule's step, βₖ, and FISTA's tₖ₊₁ where that sequence is used."""
-        if self.momentum is None:
+        if self.momentum is None or self._named("optimal"):
             return state.step_factor, state.momentum, None
         if state.t is None:
             t, beta = None, coefficient(self.momentum, state.k - 1, state.x)
@@ -120,18 +128,31 @@ class HeavyBall(GradientMethod):
             return 1
         return 1.9 * jnp.maximum(1 - beta, 0.01)
 
-    def _defaults(self, parts: Parts, memory: Any) -> tuple[Scalar, Scalar]:
-        """The ratio of α to the rule's step, and β, for the first step."""
+    def _defaults(self, parts: Parts, x: Tree, memory: Any) -> tuple[Scalar, Scalar]:
+        """The ratio of α to the rule's step, and β. A given momentum replaces them at each step."""
         quadratic = _unconstrained_quadratic(parts)
-        beta = 0.9 if quadratic else 0.5
+        if self._named("optimal"):
+            flat, restore = tree.ravel(x)
+            hessian = jax.jacfwd(lambda u: tree.flat(parts.f.subgradient(restore(u))))(flat)
+            eigenvalues = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hessian))
+            factor, beta = _optimal(tree.ratio(eigenvalues[0], eigenvalues[-1]))
+            if not isinstance(memory, Known):
+                return 1, beta
+            return tree.ratio(factor, eigenvalues[-1] * memory.step_size, 1), beta
         if self.momentum is not None:
-            beta = 0 if isinstance(self.momentum, str | Coefficients) else self.momentum
-        elif quadratic and isinstance(memory, Known):
-            root = tree.safe_sqrt(jnp.minimum(modulus(parts.f) * memory.step_size, 1))  # 1/√κ
-            # A modulus far below the true one would leave the ball ringing with almost no friction.
-            best = 4 / (1 + root) ** 2, ((1 - root) / (1 + root)) ** 2
-            return tree.where(root > 1e-3, best, (1.0, beta))
+            return 1, 0 if isinstance(self.momentum, str | Coefficients) else self.momentum
+        if quadratic and isinstance(memory, Known):
+            return _optimal(modulus(parts.f) * memory.step_size)
+        beta = 0.9 if quadratic else 0.5
         return self._safe_factor(parts, memory, beta), beta
+
+
+def _optimal(inverse_condition: Scalar) -> tuple[Scalar, Scalar]:
+    """Polyak's α·L and β for a quadratic with this μ/L."""
+    root = tree.safe_sqrt(jnp.minimum(inverse_condition, 1))
+    # A modulus far below the true one would leave the ball ringing with almost no friction.
+    best = 4 / (1 + root) ** 2, ((1 - root) / (1 + root)) ** 2
+    return tree.where(root > 1e-3, best, (1.0, 0.9))
 
 
 def _unconstrained_quadratic(parts: Parts) -> bool:

@@ -2,8 +2,9 @@
 
 from jaxcvx.methods.incremental.iag import IAG
 from jaxcvx.methods.incremental.incremental import Incremental
+from jaxcvx.methods.incremental.katyusha import Katyusha
 from jaxcvx.methods.incremental.sag import SAG
 from jaxcvx.methods.incremental.saga import SAGA
 from jaxcvx.methods.incremental.svrg import SVRG
 
-__all__ = ["IAG", "SAG", "SAGA", "SVRG", "Incremental"]
+__all__ = ["IAG", "SAG", "SAGA", "SVRG", "Incremental", "Katyusha"]

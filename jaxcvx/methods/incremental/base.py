@@ -1,7 +1,8 @@
-"""One pass over a finite sum. A method only says how it estimates the gradient from a batch."""
+"""One pass over a finite sum. A method's `step` only says what it does with each batch."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ from jax import lax
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Batch, Function
 from jaxcvx.core.method import Method
-from jaxcvx.core.module import Module, static
-from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.core.module import Module, complaint, static
+from jaxcvx.core.tree import Scalar, Tree, Vector
 from jaxcvx.duality.split import FiniteParts, finite_sum_plus_prox
 from jaxcvx.functions.losses.local_rows import on_local_rows
 from jaxcvx.linear.krylov import largest_eigenvalue
@@ -27,24 +28,48 @@ SAMPLE = 1024
 
 
 class Draw(NamedTuple):
-    """One batch of a pass."""
+    """One batch of a pass, with the step size that it is to take."""
 
+    parts: FiniteParts
     terms: Batch
     rows: jax.Array
+    """The indices of its terms. An index beyond the last term is padding."""
     following: jax.Array
     """The indices of the next batch."""
-    n_terms: int
+    number: jax.Array
+    """Its place in the pass, counted from 0."""
     batches: int
+    """The number of batches in the pass."""
+    step_size: jax.Array
 
-    def slopes(self, x: Tree, step_size: Scalar | None = None) -> Tree:
-        """Those of the batch, and 0 for its padding."""
-        slopes = self.terms.slopes(x, step_size)
-        real = self.rows < self.n_terms
-        return jax.tree.map(lambda u: jnp.where(along_rows(real, u), u, 0), slopes)
+    @property
+    def real(self) -> jax.Array:
+        """Which of the rows are not padding."""
+        return self.rows < self.parts.terms.n_terms
 
-    def share(self, slopes: Tree) -> Tree:
-        """What `slopes` contribute to the gradient of the mean."""
-        return tree.scale(1 / self.n_terms, self.terms.gradient(slopes))
+    def slopes(self, x: Vector, step_size: Scalar | None = None) -> Tree:
+        """What `Batch.slopes` gives, and 0 for the padding."""
+        slopes = self.terms.slopes(x.tree, step_size)
+        return jax.tree.map(lambda u: jnp.where(along_rows(self.real, u), u, 0), slopes)
+
+    def share(self, slopes: Tree) -> Vector:
+        """What `slopes` contribute to the gradient of the mean of all the terms."""
+        return 1 / self.parts.terms.n_terms * Vector(self.terms.gradient(slopes))
+
+    def difference(self, x: Vector, other: Vector) -> Vector:
+        """The mean over the batch of ∇fᵢ(x) − ∇fᵢ(other)."""
+        return self.batches * self.share(tree.sub(self.slopes(x), self.slopes(other)))
+
+    def rest(self, x: Vector) -> Vector:
+        """The gradient of the terms that are neither in the finite sum nor in the prox."""
+        return Vector(self.parts.rest.subgradient(x.tree))
+
+    def prox(self, x: Vector, step_size: Scalar) -> Vector:
+        return Vector(self.parts.whole.g.prox(x.tree, step_size))
+
+
+Update = Callable[[Vector, Any, Draw], tuple[Vector, Any]]
+"""From x, what is carried through the pass and a batch, to the next x and what is carried on."""
 
 
 class IncrementalState(Module):
@@ -54,9 +79,9 @@ class IncrementalState(Module):
     memory: Any
     table: Any
     ceiling: jax.Array | None
-    """Where the default step rests on a guess: the value that no pass may end above."""
+    """If the default step rests on an estimate of 𝓛, a pass that ends far above this is undone."""
     evaluations: jax.Array
-    """Passes over the data."""
+    """The number of passes over the data."""
 
 
 class FromSmoothness(StepRule):
@@ -73,12 +98,19 @@ class IncrementalMethod(Method):
     patience = 20
     needs_smooth = True
     passes_per_step = 1
+    per_update = False
 
     def __init__(self, step_size: Any, batch_size: int | None, order: str, seed: Any) -> None:
         self.step_size = as_rule(step_size, FromSmoothness())
         self.batch_size = None if batch_size is None else arrays.as_count(batch_size, "batch_size")
         self.order = arrays.as_choice(order, "order", batches.ORDERS)
         self.seed = arrays.as_seed(seed)
+
+    def _count_updates(self, per_update: bool) -> None:
+        """Take the option `per_update`."""
+        self.per_update = arrays.as_flag(per_update, "per_update")
+        if self.per_update and isinstance(self.step_size, FromSmoothness):
+            raise ValueError(complaint("per_update=True needs a step_size, such as a schedule."))
 
     def default_step(self, k: jax.Array, batches: int) -> Scalar:
         """The default step of pass k, in units of 1/𝓛."""
@@ -90,19 +122,11 @@ class IncrementalMethod(Method):
 
     def begin(self, terms: Function, state: IncrementalState, first: jax.Array) -> Any:
         """What is carried through a pass whose first batch is `first`."""
-        return ()
-
-    def estimate(self, x: Tree, carry: Any, draw: Draw, alpha: jax.Array) -> tuple[Tree, Any]:
-        """An estimate of the finite sum's gradient, and the new carry."""
-        raise NotImplementedError
-
-    def settle(self, problem: Function, x: Tree, draw: Draw) -> Tree:
-        """x after the step on a batch, and before the prox."""
-        return x
+        return state.table
 
     def end(self, carry: Any) -> Any:
         """The table to keep after the pass."""
-        return ()
+        return carry
 
     def parts(self, problem: Function) -> FiniteParts:
         parts = finite_sum_plus_prox(problem, self.name, smooth=self.needs_smooth)
@@ -142,33 +166,47 @@ class IncrementalMethod(Method):
     def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
         rule = self._rule(parts)
         if isinstance(rule, FromSmoothness):
-            return self.default_step(
-                tree.number(state.k, state.x), count
-            ) * state.memory, state.memory
+            factor = self.default_step(tree.number(state.k, state.x), count)
+            return factor * state.memory, state.memory
         return rule.propose(state.memory, self._iterate(parts, state.k, state.x))
 
-    def step(self, problem: Function, state: IncrementalState) -> IncrementalState:
-        terms, rest, (_, g, _) = parts = self.parts(problem)
-        count = terms.n_terms
-        key = jax.random.fold_in(arrays.as_key(self.seed), state.k)
-        order = batches.draw(key, count, self._size(terms), self.order)
-        alpha, memory = self._propose(parts, state, len(order))
+    def _key(self, state: IncrementalState) -> jax.Array:
+        """The source of the randomness of this pass."""
+        return jax.random.fold_in(arrays.as_key(self.seed), state.k)
 
-        def update(carried: Any, indices: Any) -> Any:
-            (x, carry), (index, following) = carried, indices
-            rows = terms.batch(jnp.minimum(index, count - 1))
-            draw = Draw(rows, index, following, count, len(order))
-            direction, carry = self.estimate(x, carry, draw, alpha)
-            moved = tree.move(x, -alpha, tree.add(direction, rest.subgradient(x)))
-            return (g.prox(self.settle(problem, moved, draw), alpha), carry), None
+    def _pass(self, problem: Function, state: IncrementalState, update: Update) -> IncrementalState:
+        """The state after `update` has been applied to each batch in turn."""
+        parts = self.parts(problem)
+        terms = parts.terms
+        order = batches.draw(self._key(state), terms.n_terms, self._size(terms), self.order)
+        count, alpha, memory = len(order), state.step_size, state.memory
+        if not self.per_update:
+            alpha, memory = self._propose(parts, state, count)
 
-        first = state.x, self.begin(terms, state, order[0])
-        (x, carry), _ = lax.scan(update, first, (order, jnp.roll(order, -1, axis=0)))
-        table, passes = self.end(carry), state.evaluations + self.passes_per_step
-        new = IncrementalState(x, alpha, state.k + 1, memory, table, state.ceiling, passes)
+        def visit(carried: Any, batch: Any) -> Any:
+            (x, carry, size, memory), (rows, following, number) = carried, batch
+            if self.per_update:
+                at = self._iterate(parts, (state.k - 1) * count + number + 1, x.tree)
+                size, memory = self.step_size.propose(memory, at)
+            drawn = terms.batch(jnp.minimum(rows, terms.n_terms - 1))
+            draw = Draw(parts, drawn, rows, following, number, count, size)
+            return (*update(x, carry, draw), size, memory), None
+
+        first = Vector(state.x), self.begin(terms, state, order[0]), alpha, memory
+        listed = order, jnp.roll(order, -1, axis=0), jnp.arange(count, dtype=jnp.int32)
+        (x, carry, alpha, memory), _ = lax.scan(visit, first, listed)
+        passes = state.evaluations + self.passes_per_step
+        new = state.replace(
+            x=x.tree,
+            step_size=tree.number(alpha, state.x),
+            k=state.k + 1,
+            memory=memory,
+            table=self.end(carry),
+            evaluations=passes,
+        )
         if state.ceiling is None:
             return new
-        value = self._iterate(parts, new.k, x).value
+        value = self._iterate(parts, new.k, new.x).value
         undone = state.replace(k=new.k, memory=memory / 2, evaluations=passes)
         return tree.where(value <= state.ceiling + abs(state.ceiling) / 2, new, undone)
 

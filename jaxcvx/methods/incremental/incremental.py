@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcvx.core import tree
-from jaxcvx.core.arrays import as_flag
+from jaxcvx.core.arrays import as_choice, as_flag
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Report
-from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.core.tree import Scalar, Vector
 from jaxcvx.duality.split import FiniteParts, proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
-from jaxcvx.functions.rules.sum import as_sum
+from jaxcvx.functions.rules.sum import Zero, as_sum
 from jaxcvx.functions.sets.affine import Polyhedron
 from jaxcvx.methods.incremental.base import (
     Draw,
@@ -22,6 +21,7 @@ from jaxcvx.methods.incremental.base import (
     IncrementalMethod,
     IncrementalState,
 )
+from jaxcvx.methods.incremental.proximal import batch_prox, has_row_prox
 from jaxcvx.methods.subgradient import constraints
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.rule import StepRule
@@ -33,15 +33,21 @@ RESTORING = 30
 class Incremental(IncrementalMethod):
     """For each batch B of a pass: x ← prox(x − αₖ·(mean over B of a subgradient of fᵢ)).
 
-    With `proximal=True` each fᵢ's subgradient is taken at its own prox, which is stable at any step
-    size; for batches of one this is x ← prox of αₖ·fᵢ. `order` is "cyclic", "reshuffled" (each pass)
-    or "random" (with replacement). A constant step reaches the optimum to within O(α), and a
-    diminishing one converges. αₖ is fixed through pass k. For a smooth sum the default starts at 1/𝓛
-    and falls like 1/√k, later 1/k; otherwise it is `DistanceOverGradients` spread over the pass.
+    `order` is "cyclic", "reshuffled" (each pass) or "random" (with replacement). A constant step
+    reaches the optimum to within O(α), and a diminishing one converges. For a smooth sum the default
+    starts at 1/𝓛 and falls like 1/√k, later 1/k; otherwise it is `DistanceOverGradients` spread over
+    the pass.
+
+    - `proximal=True`: each fᵢ's subgradient is taken at its own prox, which is stable at any step
+      size. For batches of one this is the prox of αₖ·fᵢ, followed by that of the sets and penalties.
+      A loss has it in closed form; for a `FiniteSum` an inner solve finds the prox of the batch.
+    - `proximal="joint"`: x ← argmin of the batch's mean + ‖u − x‖²/2αₖ together with the sets and
+      penalties, as in the text. An inner solve finds it, which costs many gradients.
+    - `per_update`: k counts updates, as in Nonlinear Programming. By default it counts passes.
 
     Constraints that have no joint projection are met one at a time: after each batch, x is projected
     onto each in turn. The rows of a `Polyhedron` are shared out among the batches, and each batch
-    takes the most violated of its own. `solve` judges x moved back into all of them.
+    takes the most violated of its own. `solve` measures x moved back into all of them.
 
     >>> svm = cx.Hinge([[1.0], [-2.0]], [1, -1]) + cx.SquaredL2(0.1)
     >>> method = cx.Incremental(cx.steps.SquareSummable(5.0), proximal=True)
@@ -60,11 +66,34 @@ class Incremental(IncrementalMethod):
         *,
         batch_size: int | None = None,
         order: str = "reshuffled",
-        proximal: bool = False,
+        proximal: bool | str = False,
+        per_update: bool = False,
         seed: Any = 0,
     ) -> None:
         super().__init__(step_size, batch_size, order, seed)
-        self.proximal = as_flag(proximal, "proximal")
+        self._count_updates(per_update)
+        self.proximal: bool | str = (
+            as_choice(proximal, "proximal", ("joint",))
+            if isinstance(proximal, str)
+            else as_flag(proximal, "proximal")
+        )
+
+    def step(self, problem: Function, state: IncrementalState) -> IncrementalState:
+        def update(x: Vector, nothing: Any, draw: Draw) -> tuple[Vector, Any]:
+            alpha = draw.step_size
+            if self.proximal == "joint":
+                x = batch_prox(draw, x - alpha * draw.rest(x), draw.parts.whole.g)
+                return self._visit_sets(problem, x, draw), nothing
+            x = x - alpha * (self._subgradient(x, draw) + draw.rest(x))
+            return draw.prox(self._visit_sets(problem, x, draw), alpha), nothing
+
+        return self._pass(problem, state, update)
+
+    def _subgradient(self, x: Vector, draw: Draw) -> Vector:
+        """A subgradient of the batch's mean, at x or at the prox."""
+        if self.proximal and not has_row_prox(draw, x):
+            return (x - batch_prox(draw, x, Zero())) / draw.step_size
+        return draw.batches * draw.share(draw.slopes(x, draw.step_size if self.proximal else None))
 
     def parts(self, problem: Function) -> FiniteParts:
         whole, visited = as_sum(problem), self._visited(problem)
@@ -76,11 +105,12 @@ class Incremental(IncrementalMethod):
         rest = proximable(as_sum(problem).terms, eager=True)[1]
         return [term for term in rest if term.is_set and constraints.has_residuals(term)]
 
-    def settle(self, problem: Function, x: Tree, draw: Draw) -> Tree:
+    def _visit_sets(self, problem: Function, x: Vector, draw: Draw) -> Vector:
+        """x after a projection onto each set that the prox cannot take in."""
         turn = draw.rows[0] // (len(draw.rows) if self.order == "cyclic" else 1)
         for term in self._visited(problem):
-            breach = constraints.breach(_share(term, turn, draw.batches), x)
-            x = tree.move(x, -breach.step_size(), breach.gradient)
+            breach = constraints.breach(_share(term, turn, draw.batches), x.tree)
+            x = x - breach.step_size() * Vector(breach.gradient)
         return x
 
     def report(self, problem: Function, state: IncrementalState) -> Report:
@@ -103,10 +133,6 @@ class Incremental(IncrementalMethod):
     def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
         alpha, memory = super()._propose(parts, state, count)
         return (alpha if self._rule(parts) is self.step_size else alpha / count), memory
-
-    def estimate(self, x: Tree, carry: Any, draw: Draw, alpha: jax.Array) -> tuple[Tree, Any]:
-        slopes = draw.slopes(x, alpha if self.proximal else None)
-        return tree.scale(draw.batches, draw.share(slopes)), carry
 
 
 def _share(term: Function, turn: jax.Array, batches: int) -> Function:

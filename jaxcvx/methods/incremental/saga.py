@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxcvx.core import tree
-from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.methods.incremental.table import TableMethod
+from jaxcvx.core.function import Function
+from jaxcvx.core.tree import Scalar, Vector
+from jaxcvx.methods.incremental.base import Draw, IncrementalState
+from jaxcvx.methods.incremental.table import GradientTable, TableMethod
 
 
 class SAGA(TableMethod):
@@ -38,5 +39,10 @@ class SAGA(TableMethod):
     def default_step(self, k: jax.Array, batches: int) -> Scalar:
         return 1 / max(3, batches) if self.order == "cyclic" else 1 / 3
 
-    def direction(self, mean: Tree, change: Tree, batches: int) -> Tree:
-        return tree.move(mean, batches, change)
+    def step(self, problem: Function, state: IncrementalState) -> IncrementalState:
+        def update(x: Vector, table: GradientTable, draw: Draw) -> tuple[Vector, GradientTable]:
+            refreshed, change = table.refreshed(draw, x)
+            gradient = draw.batches * change + table.mean + draw.rest(x)
+            return draw.prox(x - draw.step_size * gradient, draw.step_size), refreshed
+
+        return self._pass(problem, state, update)

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxcvx.core import tree
 from jaxcvx.core.function import Function
-from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.core.tree import Scalar, Vector, vectors
 from jaxcvx.methods.incremental.base import Draw, IncrementalMethod, IncrementalState
 
 
@@ -42,10 +41,11 @@ class SVRG(IncrementalMethod):
     def default_step(self, k: jax.Array, batches: int) -> Scalar:
         return 1 / max(4, batches) if self.order == "cyclic" else 1 / 4
 
-    def begin(self, terms: Function, state: IncrementalState, first: jax.Array) -> Any:
-        return state.x, terms.subgradient(state.x)
+    def step(self, problem: Function, state: IncrementalState) -> IncrementalState:
+        snapshot, whole = vectors(state.x, self.parts(problem).terms.subgradient(state.x))
 
-    def estimate(self, x: Tree, carry: Any, draw: Draw, alpha: jax.Array) -> tuple[Tree, Any]:
-        snapshot, gradient = carry
-        change = draw.share(tree.sub(draw.slopes(x), draw.slopes(snapshot)))
-        return tree.move(gradient, draw.batches, change), carry
+        def update(x: Vector, nothing: Any, draw: Draw) -> tuple[Vector, Any]:
+            gradient = draw.difference(x, snapshot) + whole + draw.rest(x)
+            return draw.prox(x - draw.step_size * gradient, draw.step_size), nothing
+
+        return self._pass(problem, state, update)

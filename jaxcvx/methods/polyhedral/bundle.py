@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jaxcvx.core.arrays import as_count, as_number
+from jaxcvx.core.arrays import as_count, as_flag, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import static
 from jaxcvx.core.tree import Scalar, Tree
@@ -30,6 +30,9 @@ class Bundle(OuterMethod):
     exceeds the dimension.
 
     - `step_size`: a fixed t. By default t adapts by Kiwiel's rule.
+    - `proximal_term`: the prediction is that of the model plus ‖y − x‖²/2t, as in both texts. By
+      default it is the model's alone, as in Kiwiel's method. That is up to twice as large, so the
+      default test is the stricter one.
     - `capacity`: the cuts kept for each model. When all are in use, two are replaced by their mean.
     - `working_set`: the dynamic bundle method, for very many multipliers of which few are positive.
       A master moves only this many: those in use, and those whose constraints are most violated.
@@ -54,6 +57,7 @@ class Bundle(OuterMethod):
         *,
         capacity: int | None = None,
         descent: Scalar = 0.1,
+        proximal_term: bool = False,
         working_set: int | None = None,
         separate: bool = True,
         primal: bool = False,
@@ -62,6 +66,7 @@ class Bundle(OuterMethod):
         fixed = step_size is not None
         self.step_size = as_number(step_size, "step_size", positive=True) if fixed else None
         self.descent = as_number(descent, "descent", positive=True, below=1)
+        self.proximal_term = as_flag(proximal_term, "proximal_term")
         self.working_set = None if working_set is None else as_count(working_set, "working_set")
 
     def parts(self, problem: Function) -> Parts:
@@ -89,12 +94,14 @@ class Bundle(OuterMethod):
         state, trial = self._try(parts, state.with_weights(weights), y, reference)
 
         predicted = g.cost(state.x) - g.cost(trial.x) - weights @ values
-        serious = (trial.decrease > 0) & (trial.decrease >= self.descent * predicted)
+        squared_move = jnp.sum((y - master.centre) ** 2)
+        nominal = predicted - squared_move / (2 * t) if self.proximal_term else predicted
+        serious = (trial.decrease > 0) & (trial.decrease >= self.descent * nominal)
         if self.step_size is None:
             cut, steepness = trial.reply.cut, state.steepness()
             cut_error = reference - jnp.sum(cut.offset + cut.slope @ master.centre)
             unresolved = lost_in_rounding(predicted, y - master.centre, t, steepness, master.noise)
-            held_back = HELD_BACK * predicted < jnp.sum((y - master.centre) ** 2) / t
+            held_back = HELD_BACK * predicted < squared_move / t
             new, memory = state.memory.update(
                 t, serious, predicted, trial.decrease, cut_error, unresolved, held_back
             )

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_choice, as_number
 from jaxcvx.core.module import Module, require
-from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.core.tree import Scalar, Tree, vectors
+from jaxcvx.steps.fixed import as_coefficient, coefficient
 
 
 class Direction(Module):
@@ -25,16 +26,21 @@ class Direction(Module):
 
 
 class Momentum(Direction):
-    """Polyak's heavy ball: x ← Π(x − αₖ·g + β·(x − x_previous))."""
+    """Polyak's heavy ball: x ← Π(x − αₖ·g + βₖ·(x − x_previous)).
 
-    def __init__(self, beta: Scalar = 0.5) -> None:
-        self.beta = as_number(beta, "beta", below=1)
+    `beta` is a number, or a schedule that counts from 0.
+    """
+
+    def __init__(self, beta: Any = 0.5) -> None:
+        self.beta = as_coefficient(beta, "beta", below=1)
 
     def init(self, x: Tree, gradient: Tree) -> Any:
-        return x
+        return x, jnp.int32(0)
 
     def steer(self, memory: Any, x: Tree, gradient: Tree) -> tuple[Tree, Tree, Any]:
-        return tree.move(x, self.beta, tree.sub(x, memory)), gradient, x
+        (here, previous), count = vectors(x, memory[0]), memory[1]
+        y = here + coefficient(self.beta, count, x) * (here - previous)
+        return y.tree, gradient, (x, count + 1)
 
 
 class Filtered(Direction):

@@ -11,7 +11,7 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import SplitError
 from jaxcvx.methods.subgradient.constraints import Constrained
 from jaxcvx.methods.subgradient.geometry import Entropy, Geometry
-from jaxcvx.methods.subgradient.subgradient import Subgradient
+from jaxcvx.methods.subgradient.subgradient import Subgradient, SubgradientState
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.rule import StepRule
 
@@ -50,6 +50,11 @@ class MirrorDescent(Subgradient):
             need = ", which needs a Simplex," if isinstance(self.geometry, Entropy) else ""
             raise SplitError(f"{self.name} cannot use the geometry {kind}{need} on {sets}.")
         return parts
+
+    def step(self, problem: Function, state: SubgradientState) -> SubgradientState:
+        parts = self.parts(problem)
+        y, s, alpha, _ = move = self._move(parts, state)
+        return self._arrived(parts, state, move, self._geometry(parts.C).step(y, s, alpha, parts.C))
 
     def _geometry(self, C: Function) -> Geometry:
         if self.geometry is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +12,41 @@ from jaxcvx.core.arrays import as_flag, as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
-from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.core.tree import Scalar, Tree, Vector
 from jaxcvx.functions.oracle import linearise
 from jaxcvx.functions.rules.sum import Zero, sum_of
 from jaxcvx.functions.sets.set import SLACK
 from jaxcvx.methods.subgradient import constraints
-from jaxcvx.methods.subgradient.constraints import Breach, Constrained
-from jaxcvx.methods.subgradient.cuts import Cut, Mean, Proof
+from jaxcvx.methods.subgradient.constraints import Constrained
+from jaxcvx.methods.subgradient.cuts import Mean, Proof
 from jaxcvx.methods.subgradient.directions import as_direction
 from jaxcvx.methods.subgradient.geometry import Geometry
 from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
 from jaxcvx.methods.subgradient.recovery import Recovery, dual_term
+from jaxcvx.methods.subgradient.switching import Switch, cut_at
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.fixed import as_rule
 from jaxcvx.steps.rule import Iterate, StepRule
 
 
-class Switch(Module):
-    """What the switching method knows of the constraints at x."""
+class Move(NamedTuple):
+    """The step y − α·s, and what the step rule and the direction remember after it.
 
-    feasible: jax.Array
-    breach: Breach
-    reach: jax.Array
-    """The length that the next overshoot is a share of."""
+    Unless a direction or a broken constraint changes them, y is x and s is the subgradient.
+    """
+
+    y: Tree
+    s: Tree
+    alpha: jax.Array
+    memory: Any
+
+
+class Averages(NamedTuple):
+    """The running means, which change no step: of the cuts, the iterates and the primal points."""
+
+    proof: Proof
+    iterates: Mean | None
+    recovery: Recovery | None
 
 
 class SubgradientState(Module):
@@ -43,14 +55,12 @@ class SubgradientState(Module):
     gradient: Tree
     error: jax.Array
     """The ε of the subgradient."""
-    switch: Switch | None
     step_size: jax.Array
     evaluations: jax.Array
     memory: Any
-    """That of the step rule, and that of the direction."""
-    proof: Proof
-    average: Mean | None
-    recovery: Recovery | None
+    """What the step rule and the direction remember."""
+    switch: Switch | None
+    averages: Averages
 
 
 class Subgradient(Method):
@@ -64,7 +74,8 @@ class Subgradient(Method):
     subgradient of h with α = (h(x) + margin)/‖g‖². By default the margin shrinks with the steps.
 
     - `direction`: "heavy_ball", "filtered" or "cfm"; or `Momentum`, `Filtered`, `CFM` with numbers.
-    - `average`: also judge the mean of the iterates with weights αₖ, which has the same bound.
+      The β of `Momentum` may be a schedule.
+    - `average`: also measure the mean of the iterates with weights αₖ, which has the same bound.
     - `radius`: your promise of an R. The mean of the cuts then bounds the optimum, as it does
       without one over a compact set.
     - `primal`: on a dual from `cx.problems`, return the mean of the Lagrangian's minimisers as
@@ -109,51 +120,83 @@ class Subgradient(Method):
         memory = rule.init(f, Iterate(one, x, value, self._as_seen(C, g), constant))
         if rule.upcoming(memory) is not None:
             raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
-        value, switch = self._switch(parts, x, value, zero)
+        value, switch = Switch.at(parts, x, value, zero, self.margin)
         return SubgradientState(
-            *(x, value, g, error, switch, zero, one),
+            x=x,
+            value=value,
+            gradient=g,
+            error=error,
+            step_size=zero,
+            evaluations=one,
             memory=(memory, self.direction.init(x, g)),
-            proof=Proof.of(parts, _cut(x, value - error, g, switch), x, self.radius),
-            average=Mean.of(x) if self.average else None,
-            recovery=Recovery.of(f, C, x) if self._recovers(f) else None,
+            switch=switch,
+            averages=Averages(
+                proof=Proof.of(parts, cut_at(x, value - error, g, switch), x, self.radius),
+                iterates=Mean.of(x) if self.average else None,
+                recovery=Recovery.of(f, C, x) if self._recovers(f) else None,
+            ),
         )
 
     def step(self, problem: Function, state: SubgradientState) -> SubgradientState:
-        f, C, _, constant = parts = self.parts(problem)
-        k, x, switch = state.evaluations, state.x, state.switch
+        parts = self.parts(problem)
+        y, s, alpha, _ = move = self._move(parts, state)
 
+        x = parts.C.project((Vector(y) - alpha * Vector(s)).tree)
+
+        return self._arrived(parts, state, move, x)
+
+    def _move(self, parts: Constrained, state: SubgradientState) -> Move:
+        """The step on the objective, or where x breaks a constraint the step back to it."""
+        C, x, switch = parts.C, state.x, state.switch
         y, s, steering = self.direction.steer(state.memory[1], x, state.gradient)
-        at = Iterate(k, x, state.value, self._as_seen(C, s), constant)
+        at = Iterate(state.evaluations, x, state.value, self._as_seen(C, s), parts.constant)
         alpha, memory = self._rule(C, x).propose(state.memory[0], at)
-        memory, weight, reach = (memory, steering), alpha, None
-        if switch is not None:
-            weight = jnp.where(switch.feasible, alpha, 0)
-            reach = jnp.where(
-                switch.feasible, weight * tree.norm(at.gradient), constraints.FADE * switch.reach
-            )
-            # The rule ages on the steps back too, unless they leave the objective's domain.
-            aged = tree.where(tree.all_finite(s), memory[0], state.memory[0]), state.memory[1]
-            back = x, switch.breach.gradient, self._step_back(C, switch), aged
-            y, s, alpha, memory = tree.where(switch.feasible, (y, s, alpha, memory), back)
-        new = self._geometry(C).step(y, s, alpha, C)
+        move = Move(y, s, alpha, (memory, steering))
+        if switch is None:
+            return move
+        # The rule ages on the steps back too, unless they leave the objective's domain.
+        aged = tree.where(tree.all_finite(s), memory, state.memory[0]), state.memory[1]
+        normal = switch.breach.gradient
+        size = switch.step_size(self.margin, self._geometry(C).dual_norm(normal))
+        return tree.where(switch.feasible, move, Move(x, normal, size, aged))
 
-        value, g, error = linearise(f, new)
-        value, new_switch = self._switch(parts, new, value, reach)
-        cut = _cut(x, state.value - state.error, state.gradient, switch)
+    def _arrived(
+        self, parts: Constrained, state: SubgradientState, move: Move, x: Tree
+    ) -> SubgradientState:
+        """The state at the new x, with the point that was left added to the averages."""
+        k, weight, reach = state.evaluations, move.alpha, None
+        if (old := state.switch) is not None:
+            weight = jnp.where(old.feasible, move.alpha, 0)
+            reach = old.next_reach(move.alpha * tree.norm(self._as_seen(parts.C, move.s)))
+        value, g, error = linearise(parts.f, x)
+        value, switch = Switch.at(parts, x, value, reach, self.margin)
+        proof, iterates, recovery = state.averages
+        cut = cut_at(state.x, state.value - state.error, state.gradient, old)
+        averages = Averages(
+            proof.joined(cut, move.alpha, k),
+            iterates and iterates.joined(state.x, weight),
+            recovery and recovery.after(weight * tree.number(k, x), parts.f, parts.C, x),
+        )
         return SubgradientState(
-            *(new, value, g, error, new_switch, alpha, k + 1, memory),
-            proof=state.proof.joined(cut, alpha, k),
-            average=state.average and state.average.joined(x, weight),
-            recovery=state.recovery and state.recovery.after(weight * tree.number(k, x), f, C, new),
+            x=x,
+            value=value,
+            gradient=g,
+            error=error,
+            step_size=move.alpha,
+            evaluations=k + 1,
+            memory=move.memory,
+            switch=switch,
+            averages=averages,
         )
 
     def report(self, problem: Function, state: SubgradientState) -> Report:
         parts, x, dual = self.parts(problem), state.x, None
-        bound, status = state.proof.verdict(parts, x, self.radius, state.evaluations)
-        if state.average is not None:
-            x = tree.where(state.average.weight > 0, state.average.value, x)
-        if state.recovery is not None:
-            bound, dual = jnp.fmax(bound, state.recovery.bound), state.recovery.point
+        proof, iterates, recovery = state.averages
+        bound, status = proof.verdict(parts, x, self.radius, state.evaluations)
+        if iterates is not None:
+            x = tree.where(iterates.weight > 0, iterates.value, x)
+        if recovery is not None:
+            bound, dual = jnp.fmax(bound, recovery.bound), recovery.point
         violation = None
         if parts.constraints and not isinstance(parts.f, Zero):
             # Switching visits feasible points, so one that is only within `tol` never stands in.
@@ -167,24 +210,6 @@ class Subgradient(Method):
             raise TypeError(f"{self.name}: primal=True needs a Lagrangian dual, and got {f.name}.")
         return self.primal or isinstance(term, LagrangianDual)
 
-    def _switch(
-        self, parts: Constrained, x: Tree, value: jax.Array, reach: Any
-    ) -> tuple[jax.Array, Switch | None]:
-        """The value, made infinite where x is infeasible, and the constraint to step back to."""
-        if not parts.constraints:
-            return value, None
-        margin = 0 if self.margin is None else self.margin
-        worst = constraints.farthest([constraints.breach(h, x, margin) for h in parts.constraints])
-        feasible = constraints.satisfied(parts.constraints, x)
-        reach = jnp.maximum(reach, jnp.nan_to_num(worst.distance, posinf=0))
-        return jnp.where(feasible, value, jnp.inf), Switch(feasible, worst, reach)
-
-    def _step_back(self, C: Function, switch: Switch) -> jax.Array:
-        overshoot = constraints.OVERSHOOT * switch.reach if self.margin is None else 0
-        return switch.breach.step_size(
-            overshoot, self._geometry(C).dual_norm(switch.breach.gradient)
-        )
-
     # What `MirrorDescent` changes.
 
     def _geometry(self, C: Function) -> Geometry:
@@ -196,11 +221,3 @@ class Subgradient(Method):
     def _as_seen(self, C: Function, gradient: Tree) -> Tree:
         """The subgradient that the step rule is shown."""
         return gradient
-
-
-def _cut(x: Tree, value: jax.Array, gradient: Tree, switch: Switch | None) -> Cut:
-    """That of the objective at a feasible x, and else that of the constraint."""
-    if switch is None:
-        return Cut.at(x, value, gradient)
-    value, gradient = tree.where(switch.feasible, (value, gradient), switch.breach[:2])
-    return Cut.at(x, value, gradient, switch.feasible)

@@ -30,7 +30,7 @@ class Rounding(NamedTuple):
         return Rounding(lax.stop_gradient(abs(value)), jnp.asarray(False))
 
 
-def relief(before: jax.Array, after: jax.Array, x: Tree, gradient: Tree) -> jax.Array:
+def penalty_decrease(before: jax.Array, after: jax.Array, x: Tree, gradient: Tree) -> jax.Array:
     """For `Trial`: the fall of the term with the prox, less the rounding of the step from x."""
     return before - after - RESOLVED * tree.eps(x) * (abs(before) + tree.abs_dot(gradient, x))
 
@@ -71,9 +71,9 @@ class Line(NamedTuple):
 
     def along_arc(self, trial: Trial) -> Line:
         """With the whole first-order decrease of a prox step, as far as rounding lets it show."""
-        if trial.relief is None:
+        if trial.penalty_decrease is None:
             return self
-        predicted = lax.stop_gradient(trial.relief - tree.dot(trial.gradient, trial.move))
+        predicted = lax.stop_gradient(trial.penalty_decrease - tree.dot(trial.gradient, trial.move))
         surplus = jnp.fmax(predicted - self.fall, 0)
         return self._replace(fall=self.fall + surplus, change=self.change - surplus)
 

@@ -78,6 +78,49 @@ def test_svrg_meets_its_linear_rate():
     assert np.all(errors(xs).mean(0) <= bound) and bound[-1] < 1e-8
 
 
+def test_katyusha_meets_its_accelerated_rate_and_overtakes_saga():
+    """Kovalev, Horváth and Richtárik's bound, where the condition number is 50 times N."""
+    A, mu = X * [1, 1, 0.01, 0.01], 1e-4
+    hessian = A.T @ A / N + mu * np.eye(SIZE)
+    best, L, passes = np.linalg.solve(hessian, Y @ A / N), 1 + mu, 250
+
+    def row(x, row):
+        return (row[0] @ x - row[1]) ** 2 / 2 + mu * x @ x / 2
+
+    def excess(xs):
+        return np.einsum("...i,ij,...j", xs - best, hessian, xs - best) / 2
+
+    terms = cx.FiniteSum(row, (A, Y), convex=True, smoothness=L, strong_convexity=mu)
+    runs = jax.vmap(
+        lambda seed: traced_states(terms, cx.Katyusha(batch_size=1, seed=seed), ORIGIN, passes)
+    )(np.arange(8))
+    theta = np.sqrt(2 * N * mu / (3 * L))
+    eta = 1 / (3 * theta)
+    first = (L + eta * mu) / (2 * eta) * best @ best + (1 + N * (1 + theta) / 2) / theta * excess(
+        ORIGIN
+    )
+    rate = max(1 / (1 + eta * mu / L), 1 - theta / (N * (1 + theta)))
+    bound = theta * first * rate ** (N * np.arange(1, passes + 1))
+    assert np.all(excess(np.asarray(runs.x)).mean(0) <= bound) and bound[-1] < 1e-4 * excess(ORIGIN)
+    assert np.mean(runs.evaluations[:, -1]) == pytest.approx(2 * passes, rel=0.05)
+    saga = states(terms, cx.SAGA(batch_size=1), ORIGIN, passes).x
+    assert excess(np.asarray(runs.x[:, -1])).mean() < 1e-3 * excess(saga[-1])
+
+
+def test_iag_meets_the_rate_of_gurbuzbalaban_ozdaglar_and_parrilo():
+    """Their step and rate, for delays of up to K and a sum that is written as a mean."""
+    count = 5
+    A, b = X[:count] / 3, Y[:count]
+    hessian = A.T @ A / count + np.eye(SIZE)
+    best, mu, L, K = np.linalg.solve(hessian, b @ A / count), 1, 1 + 1 / 9, count - 1
+    alpha = 4 / 25 * mu / (K * L * (mu + L))
+    rate = 1 - 2 / (25 * K * (2 * K + 1) * (L / mu + 1) ** 2)
+    terms = cx.FiniteSum(lambda x, row: ((row[0] @ x - row[1]) ** 2 + x @ x) / 2, (A, b))
+    xs = states(terms, cx.IAG(alpha, batch_size=1), ORIGIN, 200).x
+    bound = rate ** (count * np.arange(1, 201)) * np.linalg.norm(best)
+    assert np.all(np.linalg.norm(xs - best, axis=1) <= bound) and bound[-1] < 0.7 * bound[0]
+
+
 def test_iag_converges_linearly_as_a_gradient_step_for_each_pass_would():
     distances = np.linalg.norm(states(TERMS, cx.IAG(batch_size=1), ORIGIN, 60).x - BEST, axis=1)
     assert np.all(distances <= np.exp(-MU / L * np.arange(1, 61)) * np.linalg.norm(BEST))
@@ -217,7 +260,7 @@ def test_the_default_step_converges_on_sorted_rows_in_every_order(kind, order):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [cx.SAG, cx.SAGA, cx.SVRG])
+@pytest.mark.parametrize("kind", [cx.SAG, cx.SAGA, cx.SVRG, cx.Katyusha])
 def test_sparse_logistic_regression_is_certified_and_agrees_with_scikit_learn(kind):
     rng = np.random.default_rng(2)
     A = scipy.sparse.random(20_000, 300, density=0.03, format="csr", random_state=rng)
