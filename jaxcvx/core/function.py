@@ -60,6 +60,26 @@ class Evaluation(NamedTuple):
     gradient: Tree
     minorant: Minorant
 
+    @staticmethod
+    def by_tangent(x: Tree, value: jax.Array, slope: Tree, floor: Any, size: Scalar) -> Evaluation:
+        """With the tangent at x as the minorant, and its blends with a `floor` if there is one."""
+        offset = value - tree.dot(slope, x)
+
+        def blend(s: Scalar) -> jax.Array:
+            if floor is None:
+                return jnp.where(s == 1, offset, -jnp.inf)
+            return s * offset + (1 - s) * floor
+
+        return Evaluation(value, slope, Minorant(slope, blend, size + tree.abs_dot(slope, x)))
+
+    def times(self, factor: Scalar) -> Evaluation:
+        """The same of factor·f."""
+        slope, offset, size = self.minorant
+        below = Minorant(
+            tree.scale(factor, slope), lambda s: factor * offset(s), abs(factor) * size
+        )
+        return Evaluation(factor * self.value, tree.scale(factor, self.gradient), below)
+
 
 class Batch(Protocol):
     """Some terms of a finite sum f = mean of fᵢ."""
@@ -193,15 +213,7 @@ class Function(Module, _Declarations):
         what `unpenalised` returns. `hint` is a method's own estimate of this term's dual variable.
         """
         value, slope = self.value_and_subgradient(x)
-        offset, floor = value - tree.dot(slope, x), self.floor
-
-        def blend(s: Scalar) -> jax.Array:
-            if floor is None:
-                return jnp.where(s == 1, offset, -jnp.inf)
-            return s * offset + (1 - s) * floor
-
-        size = abs(value) + tree.abs_dot(slope, x)
-        return Evaluation(value, slope, Minorant(slope, blend, size))
+        return Evaluation.by_tangent(x, value, slope, self.floor, abs(value))
 
     def empty(self, x: Tree = None) -> Any:
         """Whether the domain is known to hold no point; of the shape of x, if that is given."""
@@ -219,6 +231,14 @@ class Function(Module, _Declarations):
 
     def diagonal(self, x: Tree) -> Tree | None:
         """The curvature along each entry up to a common factor, which shows the entries' units."""
+        return None
+
+    def as_loss(self) -> tuple[Scalar, Any] | None:
+        """`(c, loss)`, if the function is c times the `Loss` of a linear model."""
+        return None
+
+    def on_coefficients(self) -> Function | None:
+        """For a function of (coefficients, intercept) that ignores the intercept: the same without."""
         return None
 
     def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function | None:

@@ -37,6 +37,31 @@ def any_lane(flag: jax.Array) -> jax.Array:
     return count_lanes(flag) > 0
 
 
+def _across_lanes(reduce: Callable[[jax.Array, int], jax.Array]) -> Callable[[Tree, Tree], Tree]:
+    @custom_vmap
+    def pooled(values: Tree, common: Tree) -> Tree:
+        return values
+
+    @pooled.def_vmap
+    def _(size: int, batched: Any, values: Tree, common: Tree) -> tuple[Tree, Tree]:
+        def stacked(u: jax.Array, has_axis: bool) -> jax.Array:
+            return u if has_axis else jnp.broadcast_to(u, (size, *u.shape))
+
+        values, apart = jax.tree.map(stacked, values, batched[0]), any(jax.tree.leaves(batched[1]))
+        values = values if apart else jax.tree.map(lambda u: reduce(u, 0), values)
+        return pooled(values, common), jax.tree.map(lambda _: apart, values)
+
+    return pooled
+
+
+lane_sum = _across_lanes(lambda u, axis: jnp.sum(u, axis, u.dtype))
+"""`lane_sum(values, common)` adds `values` over those enclosing `vmap`s that do not batch `common`.
+
+So lanes with the same data can share one result. Outside any `vmap` it returns `values`."""
+lane_max = _across_lanes(jnp.max)
+"""The same as `lane_sum`, with the largest value in the place of the sum."""
+
+
 @custom_vmap
 def differs_by_lane(flag: jax.Array) -> jax.Array:
     """Whether an enclosing `vmap` batches `flag`: a constant, which the compiler folds."""

@@ -96,9 +96,8 @@ class Carry(Module):
         return self.record.status == RUNNING
 
 
-def start(problem: Function, method: Method, x0: Tree, judge: Judge, limits: Limits) -> Carry:
+def start(problem: Function, method: Method, state: Any, judge: Judge, limits: Limits) -> Carry:
     """The carry before anything is measured. The first block takes no step and checks the start."""
-    state = method.init(problem, x0)
     x, zero = state.x, jnp.int32(0)
     inf, nothing = tree.number(jnp.inf, x), tree.number(0, x)
     dual = tree.zeros_like(jax.eval_shape(lambda: method.report(problem, state).dual))
@@ -258,8 +257,13 @@ def _check(
     )
     evaluations = jnp.asarray(getattr(state, "evaluations", carry.steps), jnp.int32)
     record = Record(best_x, best, dual, carry.steps, evaluations, status)
+    record = tree.where(carry.running, record, old)
+    if hasattr(state, "reduction"):
+        wanted = stopping.reduction(now, tol)
+        state = state.replace(reduction=jnp.where(record.status == RUNNING, wanted, jnp.inf))
     return carry.replace(
-        record=tree.where(carry.running, record, old),
+        state=state,
+        record=record,
         watch=watch,
         history=_write_history(limits, carry, x, now, best),
         checks=carry.checks + 1,

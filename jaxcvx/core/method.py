@@ -86,6 +86,9 @@ class Method(Module, _Declarations):
     - `evaluations`: the running count of function evaluations; by default one a step.
     - `accepted`: false after a trial that a line search rejected, which then counts as no step.
 
+    It writes `reduction`, where that exists, at each test: the factor by which the error must still
+    fall, and infinity in a lane that has finished. An inner solve can take its accuracy from it.
+
     Declarations, as class attributes or properties:
 
     - `check_every`: the steps between stopping tests.

@@ -124,6 +124,27 @@ def on_each_device(fn: Any, axes: tuple[str, ...], data: Any, points: Any) -> An
     return jax.lax.with_sharding_constraint(result, whole)
 
 
+def _varying_axes(tree: Any) -> frozenset[Any]:
+    traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
+
+
+def unchecked(fn: Any, *args: Any) -> Any:
+    """`fn(*args)`, also inside a user's `shard_map` that checks which values vary by device.
+
+    There every loop's first carry would have to be marked as varying. So `fn` runs without the
+    check, and all its results are marked. It must not be differentiated.
+    """
+    if not (axes := _varying_axes(args)):
+        return fn(*args)
+    whole = PartitionSpec()
+    inner = jax.shard_map(fn, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)
+    return jax.tree.map(
+        lambda u: jax.lax.pcast(u, tuple(axes - _varying_axes(u)), to="varying"),
+        jax.jit(inner)(*args),
+    )
+
+
 def to_host(tree: Any) -> Any:
     """NumPy arrays, whole in every process. All processes that hold a part must call this."""
 

@@ -58,6 +58,13 @@ def meets(at: Measurement, tol: Scalar) -> jax.Array:
     return good & is_feasible(at, tol) & jnp.isfinite(at.value)
 
 
+def reduction(at: Measurement, tol: Scalar) -> jax.Array:
+    """The factor by which the error must still fall to meet `tol`."""
+    proved = tree.ratio(tol * abs(at.value), at.value - at.lower_bound, 1)
+    factor = jnp.where(at.lower_bound > -jnp.inf, proved, tree.ratio(tol, at.residual, 1))
+    return jnp.where(factor >= 0, jnp.minimum(factor, 1), 0)
+
+
 def at_rounding_level(at: Measurement) -> jax.Array:
     """Whether the gap is as small as a gradient with rounding errors in it can make it."""
     level = ROUNDING_BAND * (at.noise / 4 + tree.eps(at.value) * at.scale)

@@ -16,7 +16,9 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.rules.sum import as_sum, merge_terms, sum_of
+from jaxcvx.functions.losses.loss import Loss
+from jaxcvx.functions.rules.intercept import OnCoefficients
+from jaxcvx.functions.rules.sum import Zero, as_sum, merge_terms, sum_of
 
 
 class SplitError(TypeError):
@@ -85,6 +87,35 @@ def split(problem: Function) -> Parts:
     ('LeastSquares', [2.5])
     """
     return smooth_plus_prox(problem, "This method")
+
+
+class Regression(NamedTuple):
+    """problem = factor·loss + penalty + a constant, where the penalty is on the coefficients."""
+
+    factor: Scalar
+    loss: Loss
+    penalty: Function
+    g: Function
+    """The penalty as a function of x, which may hold an intercept too."""
+
+
+def loss_plus_prox(problem: Function, method: str) -> Regression:
+    """For methods that work on the rows of one smooth loss. A ridge goes to the prox."""
+    whole = as_sum(problem)
+    g, rest = proximable(whole.terms, eager=True)
+    refuse(method, rest, lambda term: term.smooth, "it is not smooth and has no cheap prox")
+    why = "it is neither a smooth loss of a linear model nor a penalty with a prox"
+    refuse(method, rest, lambda term: term.as_loss() is not None, why)
+    if len(rest) != 1:
+        raise SplitError(f"{method} needs one loss, and {whole.name} holds {len(rest)}.")
+    factor, loss = rest[0].as_loss()  # type: ignore[misc]
+    g = OnCoefficients(g) if loss.intercept and isinstance(g, Zero) else g
+    penalty = g.on_coefficients() if loss.intercept else g
+    if penalty is None or not penalty.convex:
+        raise SplitError(
+            f"{method} cannot use {g.name}: it needs a convex term of the coefficients."
+        )
+    return Regression(factor, loss, penalty, g)
 
 
 def cost_plus_set(problem: Function, method: str) -> Parts:

@@ -37,7 +37,8 @@ class Call(Module):
     """Whether the user chose the method."""
 
     @staticmethod
-    def of(problem: Any, method: Any = None, x0: Any = None) -> Call:
+    def of(problem: Any, method: Any = None, x0: Any = None, fixed_steps: bool = False) -> Call:
+        """`fixed_steps` says that the steps themselves are wanted: under `tol=0`, or unrolled."""
         problem = as_sum(problem)
         if method is not None and not isinstance(method, Method):
             raise TypeError(_not_a_method(method))
@@ -51,14 +52,16 @@ class Call(Module):
         ):
             x = _start(problem, x0, closed)
             hoisted = problem.hoisted(x)
-        chosen = choose(hoisted, x)[0] if method is None else method
+        chosen = choose(hoisted, x, fixed_steps)[0] if method is None else method
         check_fit(hoisted, chosen)
         return arrays.cast(Call(hoisted, chosen.hoisted(x), x, method is not None), tree.dtype(x))
 
-    def start(self, limits: Limits) -> Carry:
+    def start(self, limits: Limits, state: Any = None, judge: Certifier | None = None) -> Carry:
+        """From x0; or from the `state` and `judge` of a neighbouring problem."""
         with arrays.full_precision():
-            judge = Certifier.of(self.problem, self.x0, limits.tol)
-            carry = loop.start(self.problem, self.method, self.x0, judge, limits)
+            judge = judge or Certifier.of(self.problem, self.x0, limits.tol)
+            state = self.method.init(self.problem, self.x0) if state is None else state
+            carry = loop.start(self.problem, self.method, state, judge, limits)
             empty = Sides.of(self.problem).g.empty(self.x0) & carry.running
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
         return carry.replace(record=carry.record.replace(status=status))
@@ -70,7 +73,7 @@ class Call(Module):
         """The options of `solve`, checked, with their defaults filled in."""
         dtype = tree.dtype(self.x0)
         tol = DEFAULT_TOL[dtype.itemsize] if tol is None else arrays.as_number(tol, "tol")
-        testing = arrays.is_traced(tol) or tol > 0
+        testing = not is_zero(tol)
         stride = arrays.as_count(history, "history", least=0) or int(bool(metrics))
         if max_steps is None:
             max_steps = self.method.default_max_steps
@@ -78,6 +81,11 @@ class Call(Module):
             max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), loop.MOST_STEPS)
         limits = Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
         return limits.replace(metrics=_traced_metrics(metrics, self.x0))
+
+
+def is_zero(tol: Any) -> bool:
+    """Whether `tol` asks for a fixed number of steps."""
+    return tol is not None and not arrays.is_traced(tol) and arrays.as_number(tol, "tol") == 0
 
 
 def _traced_metrics(metrics: Any, x: Tree) -> Closure | None:

@@ -13,6 +13,7 @@ from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.methods import METHODS
 from jaxcvx.methods.constrained.choice import recommend
 from jaxcvx.methods.curvature.lbfgs import LBFGS
+from jaxcvx.methods.curvature.proximal_newton import ProximalNewton
 from jaxcvx.methods.gradient.nesterov import Nesterov
 from jaxcvx.methods.polyhedral import Bundle, SimplicialDecomposition, SpectralBundle
 from jaxcvx.methods.subgradient.subgradient import Subgradient
@@ -25,11 +26,17 @@ def fits(problem: Function, method: Method) -> bool:
     return False
 
 
-def choose(problem: Function, x: Tree) -> tuple[Method, str]:
-    """The method that runs when none is named and no faster plan applies, and the reason for it."""
+def choose(problem: Function, x: Tree, fixed_steps: bool = False) -> tuple[Method, str]:
+    """The method that runs when none is named, and the reason for it.
+
+    With `fixed_steps` it is one whose steps are cheap and have a derivative.
+    """
     terms = as_sum(problem).terms
     if len(terms) == 1 and hasattr(terms[0], "preferred_method"):
         return terms[0].preferred_method(), f"{terms[0].name} has a method of its own"
+    with contextlib.suppress(SplitError):
+        if not fixed_steps and ProximalNewton().parts(problem).loss.X.resident:
+            return ProximalNewton(), "a smooth loss of a linear model and a penalty with a prox"
     if all(term.smooth for term in terms):
         return LBFGS(), "every term is smooth"
     # A linear program may be unbounded, which only a method with multipliers can prove.

@@ -130,7 +130,13 @@ class Family(Module):
     """Which results of `program` depend on the grid."""
 
     @staticmethod
-    def of(build: Callable[..., Any], grid: Grid, method: Any = None, x0: Any = None) -> Family:
+    def of(
+        build: Callable[..., Any],
+        grid: Grid,
+        method: Any = None,
+        x0: Any = None,
+        fixed_steps: bool = False,
+    ) -> Family:
         if isinstance(build, Function) or not callable(build):
             raise TypeError(
                 f"build must be a function of the grid's names, got {type(build).__name__}; "
@@ -149,7 +155,9 @@ class Family(Module):
                 if given is not None and options[k] is not None:
                     raise TypeError(f"sweep has {name}=, and build returns one too; drop either.")
                 options[k] = options[k] if given is None else given
-            leaves, structure = jax.tree.flatten(Call.of(problem, *options))
+            leaves, structure = jax.tree.flatten(
+                Call.of(problem, options[0], options[1], fixed_steps)
+            )
             traced = [i for i, leaf in enumerate(leaves) if arrays.is_traced(leaf)]
             seen[:] = structure, traced, [None if arrays.is_traced(u) else u for u in leaves]
             return [leaves[i] for i in traced]
@@ -176,9 +184,15 @@ class Family(Module):
         """Which leaves vary, with the first lane's values standing in for them."""
         return Lanes(self.template, tuple(map(bool, self.axes)))
 
-    def dependencies(self) -> Call:
-        """The call with, in the place of each leaf, the grid axes on which it depends."""
-        return jax.tree.structure(self.template).unflatten(self.axes)
+    def axes_of(self, part: Tree) -> frozenset[int]:
+        """The grid axes on which a part of `template` depends."""
+        wanted = set(map(id, jax.tree.leaves(part)))
+        pairs = zip(jax.tree.leaves(self.template), self.axes, strict=True)
+        return frozenset().union(*(axes for leaf, axes in pairs if id(leaf) in wanted))
+
+    def at(self, point: tuple[Tree, ...]) -> Call:
+        """The call at one value of each axis."""
+        return self.first.with_own(list(itertools.compress(self.program(point), self.outputs)))
 
     def rewritten(self, change: Callable[[Any], Any], kind: type) -> Family:
         """With `change` applied to the nodes of type `kind`, which all lanes must share."""
@@ -188,27 +202,20 @@ class Family(Module):
         axes = (next(varying) if id(u) in own else frozenset() for u in jax.tree.leaves(template))
         return self.replace(template=template, axes=tuple(axes))
 
-    def lanes(self, index: Any, fixed: frozenset[int] = frozenset()) -> Lanes:
-        """The calls of the lanes with these numbers, which agree on the grid axes `fixed`."""
-        common = tuple(axes <= fixed for axes in self.axes if axes)
-        own = _evaluate(self.grid, self.program, index, self.outputs, common)
-        return Lanes(self.first.with_own(own), tuple(not axes <= fixed for axes in self.axes))
+    def lanes(self, index: Any) -> Lanes:
+        """The calls of the lanes with these numbers."""
+        own = _evaluate(self.grid, self.program, index, self.outputs)
+        return self.first.replace(tree=self.first.with_own(own))
 
 
-@programs.program()
+@programs.program
 def _first_lane(grid: Grid, program: Closure) -> list[Any]:
     return program(grid.point(0))
 
 
-@programs.program(static_argnames=("keep", "common"))
-def _evaluate(
-    grid: Grid, program: Closure, index: jax.Array, keep: tuple[bool, ...], common: tuple[bool, ...]
-) -> list[Any]:
-    def own(lane: jax.Array) -> list[Any]:
-        return list(itertools.compress(program(grid.point(lane)), keep))
-
-    leaves = zip(common, own(index[0]), jax.vmap(own)(index), strict=True)
-    return [first if shared else every for shared, first, every in leaves]
+@functools.partial(programs.program, static_argnames="keep")
+def _evaluate(grid: Grid, program: Closure, index: jax.Array, keep: tuple[bool, ...]) -> list[Any]:
+    return jax.vmap(lambda lane: list(itertools.compress(program(grid.point(lane)), keep)))(index)
 
 
 @functools.partial(jax.jit, static_argnames="chunk")

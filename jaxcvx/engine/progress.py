@@ -5,9 +5,14 @@ from __future__ import annotations
 import time
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from jaxcvx.core import sharding
+
+FIRST_WORK = 2**30
+"""Entries of the data times steps and lanes, in the first program of a call: under a second."""
+MOST_GROWTH = 16
 
 
 class Progress:
@@ -43,16 +48,26 @@ class Progress:
 
 
 class Pace:
-    """How many blocks to run before the host looks again: a few times a second, if it watches."""
+    """How many blocks of steps to run before the host looks again.
 
-    def __init__(self, watched: bool, mesh: Any = None) -> None:
-        self._blocks, self._watched, self._mesh, self._last = 1, watched, mesh, 0.0
+    Python sees Ctrl-C only between programs, so each should take about half a second. If a bar or a
+    checkpoint is `watched`, it is a tenth of a second, and the first looks come sooner still.
+    """
 
-    def blocks(self) -> np.int32:
-        if not self._watched:
-            return np.int32(2**30)
+    def __init__(self, call: Any, lanes: int, mesh: Any = None, watched: bool = False) -> None:
+        entries = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(call))
+        first = FIRST_WORK // (entries * lanes * call.method.check_every)
+        self.blocks = np.int32(1 if watched else np.clip(first, 2, MOST_GROWTH))
+        self._seconds, self._growth = (0.1, 2) if watched else (0.5, MOST_GROWTH)
+        self._mesh, self._last = mesh, time.monotonic()
+
+    def after(self, blocks: Any) -> None:
+        """Take note that so many blocks have run since the last look; 0 if that is unknown."""
         taken, self._last = time.monotonic() - self._last, time.monotonic()
+        if not blocks:
+            return
+        wanted = min(
+            self._seconds * int(blocks) / max(taken, 1e-6), self._growth * int(self.blocks)
+        )
         # Processes that run one program must ask for the same number.
-        if not sharding.largest(taken > 0.1, self._mesh):
-            self._blocks = min(2 * self._blocks, 2**20)
-        return np.int32(self._blocks)
+        self.blocks = np.int32(-sharding.largest(-np.clip(wanted, 1, 2**24), self._mesh))

@@ -1,14 +1,15 @@
-"""The solutions of a sweep, gathered on the host as lanes finish."""
+"""The solutions of a sweep, gathered as lanes finish."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxcvx.core import sharding
+from jaxcvx.core import programs, sharding
 from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine.progress import Progress
@@ -24,18 +25,21 @@ class Running(NamedTuple):
     carry: Lanes
 
 
-def beats(second: Solution, value: Any) -> Any:
-    """Whether a second try is to replace one that stalled at `value`."""
-    return second.converged | (second.value <= value)
+@functools.partial(programs.program, donate_argnames="whole")
+def _scatter(whole: Solution, lanes: jax.Array, part: Solution) -> Solution:
+    return jax.tree.map(lambda out, u: out.at[lanes].set(u, mode="drop"), whole, part)
 
 
 class Results:
-    """With a journal it saves itself when a write is due, and on leaving its `with` block."""
+    """They stay on their device, unless they come from several or are to be written to a file.
 
-    def __init__(self, count: int, progress: Progress, journal: Journal | None = None) -> None:
+    With a journal it saves itself when a write is due, and on leaving its `with` block.
+    """
+
+    def __init__(self, count: int, progress: Progress, journal: Journal | None, mesh: Any) -> None:
+        self._on_host = journal is not None or mesh is not None
         self.done = np.zeros(count, bool)
         self._progress, self._journal = progress, journal
-        self._offered = np.zeros(count, bool)
         self._arrays: Any = None
         self._running: Any = None
         self._unsaved = False
@@ -45,18 +49,29 @@ class Results:
         """Whether the host needs control back every so often."""
         return self._progress.shown or self._journal is not None
 
-    def offer(self, lanes: np.ndarray, solutions: Solution, rows: np.ndarray) -> None:
-        """Answers that stand unless another try at their lanes does better."""
-        if rows.any():
-            self._write(lanes, sharding.to_host(solutions), rows)
-            self._offered[lanes[rows]] = True
-
     def _write(self, lanes: np.ndarray, solutions: Solution, rows: np.ndarray) -> None:
-        if self._arrays is None:
-            self._arrays = jax.tree.map(
-                lambda u: np.zeros((len(self.done), *u.shape[1:]), u.dtype), solutions
-            )
-        jax.tree.map(lambda out, u: out.__setitem__(lanes[rows], u[rows]), self._arrays, solutions)
+        count = len(self.done)
+        if self._on_host:
+            if self._arrays is None:
+                self._arrays = jax.tree.map(
+                    lambda u: np.zeros((count, *u.shape[1:]), u.dtype), solutions
+                )
+            for out, u in zip(
+                *map(jax.tree.leaves, (self._arrays, sharding.to_host(solutions))), strict=True
+            ):
+                out[lanes[rows]] = u[rows]
+        elif rows.all() and np.array_equal(lanes, np.arange(count)):
+            self._arrays = solutions
+        else:
+            if self._arrays is None:
+                self._arrays = jax.tree.map(
+                    lambda u: jax.device_put(
+                        np.zeros((count, *u.shape[1:]), u.dtype),
+                        (u.committed and u.sharding) or None,
+                    ),
+                    solutions,
+                )
+            self._arrays = _scatter(self._arrays, np.where(rows, lanes, count), solutions)
 
     def store(
         self,
@@ -67,9 +82,7 @@ class Results:
     ) -> None:
         """Take the `rows` (a mask) of `solutions`, which belong to `lanes`."""
         if rows.any():
-            solutions, finished = sharding.to_host(solutions), lanes[rows]
-            if (offered := self._offered[lanes]).any():
-                rows = rows & (~offered | beats(solutions, self._arrays.value[lanes]))
+            finished = lanes[rows]
             self._write(lanes, solutions, rows)
             self._unsaved, self.done[finished] = True, True
             self._progress.add(len(finished))
@@ -102,13 +115,6 @@ class Results:
             place = np.maximum(np.cumsum(self.done) - 1, 0)
             self._arrays = jax.tree.map(lambda u: u[place], finished) if self.done.any() else None
         self._progress.add(int(self.done.sum()))
-
-    def unstarted(self) -> np.ndarray:
-        """The lanes that are neither finished nor half done."""
-        waiting = ~self.done
-        if self._running is not None:
-            waiting[self._running["index"]] = False
-        return np.flatnonzero(waiting)
 
     def interrupted(self, like: Callable[[], Any]) -> Running | None:
         """The lanes that were running at the restored write. `like` gives one lane's carry."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcvx.core import loop, sharding, tree
+from jaxcvx.core import backend, loop, programs, sharding, tree
 from jaxcvx.core.arrays import is_traced
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Carry, Limits
@@ -24,8 +24,6 @@ from jaxcvx.engine.progress import Pace
 from jaxcvx.engine.results import Results, Running
 from jaxcvx.engine.spread import Spread
 from jaxcvx.linear import Operator
-from jaxcvx.linear.sharded import RowSharded
-from jaxcvx.linear.streamed import Streamed
 
 LEAST_WORK = 2**17
 """Multiplications a step. Below this the loop's overhead rules, and fewer lanes save nothing."""
@@ -33,8 +31,6 @@ HEADROOM = 2
 """Compacting copies the lanes, and XLA does not count its libraries' buffers."""
 FEWEST_LANES = 4
 """With fewer, a product waits for the shared data and not for the arithmetic."""
-LOCKSTEP_LANES = 32
-"""On a CPU: enough to spread the loop's overhead, while their matrices stay in the cache."""
 MOST_FOOTPRINTS = 1024
 """How many programs' sizes are remembered."""
 
@@ -53,17 +49,41 @@ def rung(count: int) -> int:
     return 1 << max(count - 1, 0).bit_length()
 
 
-def is_resident(call: Call) -> bool:
-    """Whether all the data is in the memory of one device, as the plans need it."""
-    away = any(isinstance(node, Streamed | RowSharded) for node in modules(call))
-    return not away and sharding.mesh_of(call) is None
+@functools.partial(jax.jit, static_argnames="spread")
+def _steps(
+    call: Call, limits: Limits, carry: Carry, left: Any, blocks: Any, spread: Spread
+) -> Carry:
+    return loop.advance(call.problem, call.method, limits, carry, left, blocks, spread.total)
 
 
-@functools.partial(jax.jit, static_argnames="spread", donate_argnames="carry")
+@functools.partial(programs.program, static_argnames="spread")
+def _start(calls: Lanes, limits: Limits, alive: jax.Array, spread: Spread) -> Lanes:
+    """The carry, with a lane axis wherever the steps will need one, so that one program runs them."""
+
+    def on_a_device(calls: Lanes, limits: Limits, alive: jax.Array) -> Lanes:
+        def one(call: Call, alive: jax.Array) -> Carry:
+            return _only(alive, call.start(limits))
+
+        def steps(call: Call, carry: Carry) -> Carry:
+            return _steps(call, limits, carry, np.int32(0), np.int32(0), spread)
+
+        carry = over_lanes(one, len(alive), calls, Lanes.stacked(alive))
+        later = jax.eval_shape(lambda: over_lanes(steps, len(alive), calls, carry))
+        return spread.left(carry.widened(later.varying, len(alive)))
+
+    return spread.locally(on_a_device, calls, limits, alive)
+
+
+def _only(alive: jax.Array, carry: Carry) -> Carry:
+    status = jnp.where(alive, carry.record.status, np.int32(Status.INVALID))
+    return carry.replace(record=carry.record.replace(status=status))
+
+
+@functools.partial(programs.program, static_argnames="spread", donate_argnames="carry")
 def _advance(
     calls: Lanes,
     limits: Limits,
-    carry: Lanes | None,
+    carry: Lanes,
     alive: jax.Array,
     left: Any,
     blocks: Any,
@@ -74,31 +94,27 @@ def _advance(
     def on_a_device(calls: Lanes, shared: Any, by_lane: Any) -> tuple[Lanes, Solution]:
         (limits, left, blocks), (carry, alive) = shared, by_lane
 
-        def one(call: Call, carry: Carry | None, alive: jax.Array) -> tuple[Carry, Solution]:
-            carry = call.start(limits) if carry is None else carry
-            status = jnp.where(alive, carry.record.status, np.int32(Status.INVALID))
-            carry = carry.replace(record=carry.record.replace(status=status))
-            carry = loop.advance(
-                call.problem, call.method, limits, carry, left, blocks, spread.total
-            )
+        def one(call: Call, carry: Carry, alive: jax.Array) -> tuple[Carry, Solution]:
+            carry = _steps(call, limits, _only(alive, carry), left, blocks, spread)
             return carry, loop.finish(call.problem, call.method, limits, carry)
 
-        count, carry = len(alive), spread.entered(carry) if carry else Lanes.shared(None)
-        both = over_lanes(one, count, calls, carry, Lanes.stacked(alive))
+        count, entered = len(alive), spread.entered(carry)
+        both = over_lanes(one, count, calls, entered, Lanes.stacked(alive))
         carry, solutions = (both.part(operator.itemgetter(k)) for k in (0, 1))
-        return spread.left(carry), solutions.full(count)
+        return spread.left(carry.widened(entered.varying, count)), solutions.full(count)
 
     return spread.locally(on_a_device, calls, (limits, left, blocks), (carry, alive))
 
 
 def first_program(calls: Lanes, limits: Limits, count: int, spread: Spread) -> Any:
-    """The compiled program that starts `count` lanes and runs them."""
+    """The compiled program that runs `count` lanes."""
     layout = spread.layout(True)
     own = [jax.ShapeDtypeStruct((count, *u.shape), u.dtype, sharding=layout) for u in calls.own()]
     alive, zero = jax.ShapeDtypeStruct((count,), bool), np.int32(0)
-    arguments = calls.replace(tree=calls.with_own(own)), limits, None, alive, zero, zero
+    calls, limits = jax.tree.map(_abstract, (calls.replace(tree=calls.with_own(own)), limits))
     with jax.core.eval_context():
-        return _advance.lower(*jax.tree.map(_abstract, arguments), spread).compile()
+        carry = _start.outermost.eval_shape(calls, limits, alive, spread)
+        return _advance.outermost.lower(calls, limits, carry, alive, zero, zero, spread).compile()
 
 
 def _abstract(leaf: Any) -> Any:
@@ -111,8 +127,8 @@ _footprints: dict[Any, int] = {}
 def chunk_size(family: Family, limits: Limits, memory: int, spread: Spread) -> int:
     """How many lanes fit in `memory` on each device, going by the compiled program's buffers."""
     first, each = family.first, -(-family.grid.size // spread.count)
-    if family.template.method.lockstep and jax.default_backend() == "cpu":
-        each = min(each, LOCKSTEP_LANES)
+    if family.template.method.lockstep:
+        each = min(each, backend.lockstep_lanes())
     leaves, structure = jax.tree.flatten((first, limits))
     key = structure, tuple(map(jax.typeof, leaves)), each, spread
     if key not in _footprints:
@@ -164,8 +180,9 @@ class _Chunk(NamedTuple):
     def finish(self, index: np.ndarray, alive: np.ndarray, carry: Any) -> None:
         """Whenever half of the lanes are done, the rest are dealt out again to a smaller program."""
         family, limits, results, spread, smallest = self
-        calls, pace = spread.dealt(family.lanes(index)), Pace(results.watched, spread.mesh)
-        carry = carry and spread.parted(carry)
+        calls = spread.dealt(family.lanes(index))
+        carry = spread.parted(carry) if carry else _start(calls, limits, alive, spread)
+        pace = Pace(family.template, len(index), spread.mesh, results.watched)
 
         def state() -> Running:
             return Running(index, alive, spread.merged(carry, len(index)))
@@ -173,15 +190,17 @@ class _Chunk(NamedTuple):
         while alive.any():
             half = rung(len(index) // spread.count) // 2
             left = np.int32(half * spread.count if half >= smallest else 0)
-            if carry is not None and alive.sum() <= left:
+            if alive.sum() <= left:
                 each = max(rung(-(-int(alive.sum()) // spread.count)), smallest)
                 carry = state().carry
                 keep, alive = padded(np.flatnonzero(alive), each * spread.count)
                 calls, carry = spread.dealt(calls.take(keep)), spread.parted(carry.take(keep))
                 index = index[keep]
                 continue
-            carry, solutions = _advance(calls, limits, carry, alive, left, pace.blocks(), spread)
+            carry, solutions = _advance(calls, limits, carry, alive, left, pace.blocks, spread)
             was, alive = alive, sharding.to_host(solutions.status) == RUNNING
+            if alive.sum() > left:
+                pace.after(pace.blocks)
             results.store(index, solutions, was & ~alive, state)
             del solutions  # or they would be held through the next call
 

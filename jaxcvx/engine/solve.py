@@ -12,11 +12,10 @@ from jaxcvx.core.arrays import as_choice, as_count, as_flag, is_traced
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.programs import is_eager
-from jaxcvx.core.sharding import released
+from jaxcvx.core.sharding import released, unchecked
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import differentiation, plans
-from jaxcvx.engine.call import Call, warn_unless_converged
-from jaxcvx.engine.runner import is_resident
+from jaxcvx.engine import differentiation
+from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
 from jaxcvx.engine.stepwise import run_stepwise
 from jaxcvx.engine.storage.checkpoint import Checkpoint, as_checkpoint
 
@@ -57,10 +56,11 @@ def solve(
     >>> jax.jacobian(lambda t: cx.solve(loss + cx.L1(t)).x)(0.5).round(6).tolist()
     [-2.0, -0.5]
     """
-    call = Call.of(problem, method, x0)
+    unroll = as_choice(differentiate, "differentiate", ("implicit", "unroll")) == "unroll"
+    call = Call.of(problem, method, x0, unroll or is_zero(tol))
     limits, progress = call.limits(tol, max_steps, history, metrics), as_flag(progress, "progress")
     checkpoint = as_checkpoint(checkpoint, is_eager() and not is_traced((call, limits)))
-    if as_choice(differentiate, "differentiate", ("implicit", "unroll")) == "unroll":
+    if unroll:
         if checkpoint is not None:
             raise ValueError('checkpoint= cannot be combined with differentiate="unroll".')
         length = as_count(limits.max_steps, "max_steps", least=0)
@@ -76,17 +76,10 @@ def solve(
 
 def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None) -> Solution:
     if not is_eager() or is_traced((call, limits)):
-        return _run(call, limits)
-
-    def loop() -> Solution:
-        if progress or checkpoint is not None:
-            return released(run_stepwise(call, limits, progress, checkpoint))
-        return released(_run(call, limits))
-
+        return unchecked(_run, call, limits)
     # Under an eager `grad`, compiled programs would otherwise be called by JAX's slow path.
     with jax.core.eval_context():
-        planned = checkpoint is None and is_resident(call)
-        return plans.solve(call, limits, progress, loop) if planned else loop()
+        return released(run_stepwise(call, limits, progress, checkpoint))
 
 
 _run = jax.jit(Call.run)

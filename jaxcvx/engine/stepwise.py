@@ -1,4 +1,4 @@
-"""One solve in stretches of blocks, between which the host draws the bar and writes checkpoints."""
+"""One solve in pieces, between which the host sees Ctrl-C, draws the bar and writes checkpoints."""
 
 from __future__ import annotations
 
@@ -7,18 +7,18 @@ from typing import Any
 
 import jax
 
-from jaxcvx.core import loop, sharding
+from jaxcvx.core import loop, programs, sharding
 from jaxcvx.core.loop import Carry, Limits
-from jaxcvx.core.solution import Solution
+from jaxcvx.core.solution import RUNNING, Solution
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.progress import Pace, Progress
 from jaxcvx.engine.storage import identity, layout
 from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, frozen, thawed
 
-_start = jax.jit(Call.start)
+_start = programs.program(Call.start)
 
 
-@functools.partial(jax.jit, donate_argnames="carry")
+@functools.partial(programs.program, donate_argnames="carry")
 def _advance(call: Call, limits: Limits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
     carry = loop.advance(call.problem, call.method, limits, carry, blocks=blocks)
     return carry, loop.finish(call.problem, call.method, limits, carry)
@@ -32,18 +32,20 @@ def run_stepwise(
     if checkpoint is not None:
         journal = Journal(checkpoint, identity.of_solve(call, limits), mesh)
         if (saved := journal.read()) is not None:
-            like = _start.eval_shape(call, limits)
+            like = _start.outermost.eval_shape(call, limits)
             if "solution" in saved:
                 return jax.device_put(layout.solution_like(like.record, saved["solution"]))
             resumed = thawed(saved["carry"], like)
-    carry, pace = resumed[0] if resumed else _start(call, limits), Pace(True, mesh)
+    carry = resumed[0] if resumed else _start(call, limits)
+    pace = Pace(call, 1, mesh, progress or journal is not None)
     with Progress(progress, int(limits.max_steps), "steps") as bar:
         while True:
-            carry, solution = _advance(call, limits, carry, pace.blocks())
+            carry, solution = _advance(call, limits, carry, pace.blocks)
             if progress:
                 bar.add(int(solution.steps) - bar.done, f"value {solution.value:.8g}")
-            if not carry.running:
+            if sharding.to_host(solution.status) != RUNNING:
                 break
+            pace.after(pace.blocks)
             if journal is not None and journal.due():
                 journal.write({"carry": frozen(carry)})
     if journal is not None:

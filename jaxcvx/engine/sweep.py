@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
-from jaxcvx.core import arrays
-from jaxcvx.core.loop import Limits
+from jaxcvx.core import arrays, programs, sharding
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import differentiation, plans, runner
-from jaxcvx.engine.call import Call, warn_unless_converged
+from jaxcvx.engine import differentiation, path, runner
+from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
 from jaxcvx.engine.progress import Progress
 from jaxcvx.engine.results import Results
@@ -25,9 +25,6 @@ from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, as_checkpoint
 from jaxcvx.functions.losses.gram_form import GramForm
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear import Dense
-
-GRAM_COLUMNS_PER_LANE = 40
-"""The Gram matrix costs columns/2 products of one lane; 20 steps of all lanes must repay that."""
 
 
 def sweep(
@@ -72,7 +69,7 @@ def sweep(
         raise TypeError(f"score must be a function of x and the grid's names, got {score!r}.")
     if score is not None:
         axes.check_arguments(score, "score", "x")
-    family = Family.of(build, axes, method, x0)
+    family = Family.of(build, axes, method, x0, is_zero(tol))
     limits = family.template.limits(tol, max_steps, history, metrics)
     scorer = None if score is None else axes.trace(score, family.template.x0)
     budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
@@ -81,20 +78,31 @@ def sweep(
     checkpoint, spread = as_checkpoint(checkpoint, eager), Spread.of(mesh, family.first)
     moving, (family, limits) = family, differentiation.detached((family, limits))
 
+    route = None if spread.axes else path.Path.of(family, budget)
+    chunk = axes.size if route is None else max(route.width * route.depth, min(axes.size, 64))
+
     if is_eager() and not arrays.is_traced((family, limits)):
         journal = None
         if checkpoint is not None:
             journal = Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
         with (
             Progress(progress, axes.size, "lanes") as bar,
-            Results(axes.size, bar, journal) as results,
+            Results(axes.size, bar, journal, spread.mesh) as results,
         ):
-            chunk = _run_eagerly(family, limits, budget, results, spread)
+            results.restore(lambda: jax.eval_shape(Call.run, family.template, limits))
+            if route is not None:
+                path.run_eagerly(route, limits, results, spread.mesh)
+            elif not results.done.all():
+                family, limits = spread.replicated((_in_gram_form(family), limits))
+                chunk = runner.chunk_size(family, limits, budget, spread)
+                runner.run_eagerly(family, limits, chunk, results, spread)
         flat = results.gathered()
+    elif route is not None:
+        flat = sharding.unchecked(path.run_traced, route, limits)
     else:
         family = _in_gram_form(family)
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
-        flat = runner.run_traced(family, limits, chunk, spread)
+        flat = sharding.unchecked(lambda *u: runner.run_traced(*u, chunk, spread), family, limits)
 
     warn_unless_converged(flat, limits)
     flat = differentiation.attach_lanes(moving, flat, chunk).replace(grid=axes.coordinates())
@@ -102,39 +110,27 @@ def sweep(
         flat = flat.replace(history=flat.history.replace(grid=flat.grid))
     if scorer is not None:
         flat = flat.replace(score=scores(axes, scorer, flat.x, chunk))
-    return jax.tree.map(lambda u: jax.numpy.asarray(u.reshape(axes.shape + u.shape[1:])), flat)
+    return _on_grid(flat, axes.shape) if len(axes.shape) > 1 else jax.tree.map(_array, flat)
 
 
-def _run_eagerly(
-    family: Family, limits: Limits, memory: int, results: Results, spread: Spread
-) -> int:
-    """Fill `results`. Returns how many lanes are known to fit in memory together."""
-    results.restore(lambda: jax.eval_shape(Call.run, family.template, limits))
-    if (
-        len(lanes := results.unstarted())
-        and spread.mesh is None
-        and runner.is_resident(family.template)
-    ):
-        plans.run(family, limits, results, lanes, memory)
-    if results.done.all():
-        return min(family.grid.size, 64)
-    family, limits = spread.replicated((_in_gram_form(family), limits))
-    chunk = runner.chunk_size(family, limits, memory, spread)
-    runner.run_eagerly(family, limits, chunk, results, spread)
-    return chunk
+def _array(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
+
+
+@functools.partial(programs.program, static_argnames="shape")
+def _on_grid(flat: Solution, shape: tuple[int, ...]) -> Solution:
+    return jax.tree.map(lambda u: u.reshape(shape + u.shape[1:]), flat)
 
 
 def _in_gram_form(family: Family) -> Family:
     """Tall least squares that all lanes share, rewritten where that pays."""
     call = family.template
-    pairs = zip(modules(call), modules(family.dependencies()), strict=True)
-    losses = [(loss, axes) for loss, axes in pairs if isinstance(loss, Loss)]
+    losses = [loss for loss in modules(call) if isinstance(loss, Loss)]
     if not call.method.whole_gradients or len(losses) != 1:
         return family
-    loss, axes = losses[0]
-    if not loss.quadratic or not isinstance(loss.X, Dense) or any(jax.tree.leaves(axes)):
+    if not (loss := losses[0]).quadratic or not isinstance(loss.X, Dense) or family.axes_of(loss):
         return family
     rows, columns = loss.X.shape
-    pays = columns <= min(rows // 2, GRAM_COLUMNS_PER_LANE * family.grid.size)
+    pays = columns <= min(rows // 2, path.GRAM_COLUMNS_PER_LANE * family.grid.size)
     with arrays.full_precision():
         return family.rewritten(GramForm.of, Loss) if pays else family

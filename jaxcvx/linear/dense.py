@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 
+from jaxcvx.core import sharding
 from jaxcvx.core.module import static
 from jaxcvx.linear.operator import Operator
 
+FEW_LANES = 24
 SLABS, MANY_ENTRIES = 8, 2**19
 
 
@@ -22,6 +25,10 @@ class Dense(Operator):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.matrix.shape
+
+    @property
+    def indexable(self) -> bool:
+        return sharding.device_count(self.matrix) == 1
 
     # With x as the left operand the lanes come out on the leading axis, and XLA transposes neither
     # the matrix nor the result.
@@ -47,12 +54,19 @@ class Dense(Operator):
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)
 
-    def block(self, rows: jax.Array, columns: jax.Array | None = None) -> jax.Array:
-        place = rows if columns is None else (rows[:, None], columns[None])
-        return self.matrix.at[place].get(mode="clip", wrap_negative_indices=False)
+    def block(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        # Two gathers of whole lines are faster than one of single entries.
+        part = self.matrix if rows is None else jnp.take(self.matrix, rows, 0, mode="clip")
+        return part if columns is None else jnp.take(part, columns, 1, mode="clip")
 
     def squared(self) -> Dense:
         return self.replace(matrix=self.matrix**2)
+
+    def centred(self, means: jax.Array) -> Dense:
+        return self.replace(matrix=self.matrix - means[None])
+
+    def for_lanes(self) -> Operator:
+        return FewLanes(self.matrix, self.dtype)
 
     def row(self, index: jax.Array, dtype: Any) -> jax.Array:
         return self.matrix.at[index].get(mode="clip")
@@ -62,11 +76,28 @@ class Dense(Operator):
 
 
 class FewLanes(Dense):
-    """For Ax with up to some dozens of lanes, which this makes about twice as fast.
-
-    A CPU's kernel first repacks its right operand, so the large matrix must be the left one. The
-    barrier keeps XLA from swapping the two in order to save a transpose of the small result.
-    """
+    """A matrix whose product Ax is about twice as fast for a few lanes, but has no derivative."""
 
     def matvec(self, x: jax.Array) -> jax.Array:
-        return jax.lax.optimization_barrier(jnp.tensordot(self.matrix, x, 1))
+        return _folded_product(self.matrix, x)
+
+
+def _plain_product(matrix: jax.Array, x: jax.Array) -> jax.Array:
+    return jnp.moveaxis(jnp.tensordot(x, matrix, (0, 1)), -1, 0)
+
+
+@custom_vmap
+def _folded_product(matrix: jax.Array, x: jax.Array) -> jax.Array:
+    if not 1 < x.size // len(x) <= FEW_LANES:
+        return _plain_product(matrix, x)
+    # A CPU's kernel first repacks its right operand, so the large matrix must be the left one. The
+    # barrier keeps XLA from swapping the two in order to save a transpose of the small result.
+    return jax.lax.optimization_barrier(jnp.tensordot(matrix, x, 1))
+
+
+@_folded_product.def_vmap
+def _fold_lanes(size: int, batched: Any, matrix: jax.Array, x: jax.Array) -> tuple[Any, bool]:
+    if batched[0] or x.size // x.shape[1] > FEW_LANES:
+        axes = tuple(0 if flag else None for flag in batched)
+        return jax.vmap(_plain_product, axes)(matrix, x), True
+    return jnp.moveaxis(_folded_product(matrix, jnp.moveaxis(x, 0, -1)), -1, 0), True

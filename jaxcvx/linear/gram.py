@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from jaxcvx.core import backend, tree
+from jaxcvx.core.arrays import cast
+from jaxcvx.linear.operator import Operator, is_sparse
 
 PANEL = 256
 """The most columns in one panel. Narrower ones save more arithmetic, but multiply less efficiently."""
@@ -14,6 +20,42 @@ MOST_PANELS = 4
 def gram(columns: jax.Array) -> jax.Array:
     """`columns @ columns.T`, with the tiles below the diagonal mirrored and not computed."""
     return mirrored(tiles([columns[panel] for panel in panels(len(columns))]))
+
+
+def weighted_gram(
+    X: Operator,
+    weights: jax.Array,
+    dtype: Any,
+    rows: jax.Array | None = None,
+    columns: jax.Array | None = None,
+    means: jax.Array | None = None,
+    sizes: jax.Array | None = None,
+) -> jax.Array:
+    """Σ weightsᵢ·aᵢaᵢᵀ over `rows`, where aᵢ is row i of X at `columns`, less `means`, over `sizes`.
+
+    The rows are centred and scaled in the precision of X, and then multiplied in `dtype`.
+    """
+
+    def term(piece: tuple[jax.Array | None, jax.Array]) -> list[list[jax.Array]]:
+        entries, roots = X.block(piece[0], columns).T, jnp.sqrt(piece[1])[None]
+
+        def scaled(panel: slice) -> jax.Array:
+            part = entries[panel] if means is None else entries[panel] - means[panel, None]
+            part = part.astype(roots.dtype) * roots
+            return (part if sizes is None else part * (1 / sizes)[panel, None]).astype(dtype)
+
+        return tiles(lax.optimization_barrier([scaled(panel) for panel in panels(len(entries))]))
+
+    X = cast(X, dtype) if is_sparse(X) and means is None else X
+    count = 1 if is_sparse(X) else -(-len(weights) // backend.rows_at_once())
+    if count == 1 or not X.indexable:
+        return mirrored(term((rows, weights)))
+    rows = jnp.arange(len(weights), dtype=jnp.int32) if rows is None else rows
+    pieces = tuple(jnp.pad(u, (0, -len(u) % count)).reshape(count, -1) for u in (rows, weights))
+    size = X.shape[1] if columns is None else len(columns)
+    widths = [len(range(size)[panel]) for panel in panels(size)]
+    zero = [[jnp.zeros((a, b), dtype) for b in widths[i:]] for i, a in enumerate(widths)]
+    return mirrored(lax.scan(lambda total, u: (tree.add(total, term(u)), None), zero, pieces)[0])
 
 
 def panels(size: int) -> list[slice]:

@@ -67,13 +67,6 @@ def conjugate_gradients(
 
     `tol` is relative to the target, in the norm of the preconditioner.
     """
-    return counted_conjugate_gradients(apply, target, max_steps, tol, precondition)[:2]
-
-
-def counted_conjugate_gradients(
-    apply: Map, target: Tree, max_steps: Any, tol: Scalar, precondition: Map
-) -> tuple[Tree, jax.Array, jax.Array]:
-    """`conjugate_gradients`, and the steps that it took."""
     direction = precondition(target)
     first = tree.dot(target, direction)
 
@@ -94,5 +87,5 @@ def counted_conjugate_gradients(
         return tree.where(unfinished(carry), new, carry)
 
     carry = tree.zeros_like(target), target, direction, first, jnp.int32(0)
-    x, *_, size, count = lax.while_loop(lambda c: any_lane(unfinished(c)), step, carry)
-    return x, size <= tol**2 * first, count
+    x, *_, size, _ = lax.while_loop(lambda c: any_lane(unfinished(c)), step, carry)
+    return x, size <= tol**2 * first

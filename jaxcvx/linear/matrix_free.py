@@ -32,6 +32,8 @@ class LinearOperator(Operator):
     shape: tuple[int, int] = static()
     dtype: Any = static()
 
+    resident = False
+
     def __init__(
         self,
         shape: tuple[int, int],

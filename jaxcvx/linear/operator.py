@@ -16,6 +16,10 @@ class _Declarations:
     shape: Any
     dtype: Any = None
     """The dtype that the user's data declared; None for lists and integers."""
+    indexable: Any = False
+    """Whether `block` is cheap."""
+    resident: Any = True
+    """Whether the entries are in a device's memory, so that a product is cheap."""
 
 
 class Operator(Module, _Declarations):
@@ -54,16 +58,26 @@ class Operator(Module, _Declarations):
         """The rows at a short array of indices."""
         raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")
 
-    def block(self, rows: jax.Array, columns: jax.Array | None = None) -> jax.Array:
-        """The entries at `rows` and at distinct `columns`, or all of them, as a dense array.
+    def block(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        """The entries at distinct `rows` and `columns` as a dense array, if `indexable`.
 
-        A column past the last is padding, and may hold any numbers.
+        None stands for all. An index past the last is padding, which may hold any finite numbers.
         """
-        raise TypeError("A matrix-free operator has no entries to read; pass the matrix itself.")
+        if rows is None and columns is None:
+            return self.dense(self.work_dtype)
+        raise TypeError(f"The entries of a {type(self).__name__} cannot be indexed.")
 
     def squared(self) -> Operator:
-        """The matrix of the squares of the entries."""
-        raise TypeError("A matrix-free operator has no entries to read; pass the matrix itself.")
+        """The matrix of the squares of the entries, if `indexable`."""
+        raise TypeError(f"The entries of a {type(self).__name__} cannot be indexed.")
+
+    def centred(self, means: jax.Array) -> Operator | None:
+        """A copy with `means` taken off the columns; None if that would take more memory than A."""
+        return None
+
+    def for_lanes(self) -> Operator:
+        """The same matrix, in the form that is fastest under a `vmap` over a few dozen lanes."""
+        return self
 
     def row(self, index: jax.Array, dtype: Any) -> jax.Array:
         """One row, as a vector."""
@@ -90,6 +104,11 @@ class Operator(Module, _Declarations):
     def entries(self) -> int:
         """The multiplications in one product, roughly."""
         return self.shape[0] * self.shape[1]
+
+
+def is_sparse(A: Operator) -> bool:
+    """Whether a product skips entries."""
+    return A.entries < A.shape[0] * A.shape[1]
 
 
 def along_rows(factors: Any, array: jax.Array) -> jax.Array:

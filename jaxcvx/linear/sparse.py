@@ -24,8 +24,6 @@ SEGMENT_COST = 6
 """Adding a segment to its row costs about as much as this many gathered entries."""
 FEW_ENTRIES = 2**15
 """A matrix with fewer stays in the cache, where segments wider than 4 only add padding."""
-SEGMENTS_AT_ONCE = 1024
-"""Rows are made dense in turns of this many segments, so that no shape depends on their lengths."""
 
 
 class Segments(Module):
@@ -121,6 +119,8 @@ class Sparse(Operator):
     shape: tuple[int, int] = static()
     dtype: Any = static(default=None)
 
+    indexable = True
+
     @staticmethod
     def from_scipy(matrix: Any, dtype: Any, declared: Any) -> Sparse:
         by_row, by_column = (scipy.sparse.csr_array(m) for m in (matrix, matrix.T))
@@ -149,6 +149,10 @@ class Sparse(Operator):
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         return self.squared().rmatvec(weights)
 
+    def squared(self) -> Sparse:
+        by_row, by_column = (s.replace(values=s.values**2) for s in (self.by_row, self.by_column))
+        return self.replace(by_row=by_row, by_column=by_column)
+
     def rows(self, index: jax.Array) -> PaddedRows:
         side = self.by_row
         segment = side.starts[index][:, None] + jnp.arange(side.longest, dtype=jnp.int32)
@@ -158,31 +162,23 @@ class Sparse(Operator):
         count = len(index)
         return PaddedRows(values.reshape(count, -1), columns.reshape(count, -1), self.shape[1])
 
-    def block(self, rows: jax.Array, columns: jax.Array | None = None) -> jax.Array:
-        side, width = self.by_row, self.shape[1] if columns is None else len(columns)
-        places = jnp.arange(width, dtype=jnp.int32)
-        if columns is not None:
-            places = jnp.full(self.shape[1], width, jnp.int32).at[columns].set(places, mode="drop")
-        # The segments of these rows, one row after another, end at `ends`.
-        ends = jnp.cumsum(side.starts[rows + 1] - side.starts[rows], dtype=jnp.int32)
-        shifts, stride = side.starts[rows + 1] - ends, min(SEGMENTS_AT_ONCE, len(side.owner))
+    def block(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        def places(old: jax.Array, chosen: jax.Array | None, size: int) -> tuple[jax.Array, int]:
+            if chosen is None:
+                return old, size
+            new = jnp.arange(count := len(chosen), dtype=jnp.int32)
+            table = jnp.full(size, count, jnp.int32).at[chosen].set(new, mode="drop")
+            return table.at[old].get(mode="clip", wrap_negative_indices=False), count
 
-        def scatter(turn: jax.Array, entries: jax.Array) -> jax.Array:
-            position = turn * stride + jnp.arange(stride, dtype=jnp.int32)
-            owner = jnp.searchsorted(ends, position, side="right").astype(jnp.int32)
-            segment = position + shifts.at[owner].get(mode="clip")
-            values, where = (u.at[segment].get(mode="clip") for u in (side.values, side.columns))
-            place = places.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            flat = jnp.where(place < width, owner[:, None] * width + place, len(entries))
-            return entries.at[flat.ravel()].add(values.ravel(), mode="drop")
-
-        empty = jnp.zeros(len(rows) * width, side.values.dtype)
-        turns = -(-ends[-1] // stride)
-        return jax.lax.fori_loop(np.int32(0), turns, scatter, empty).reshape(len(rows), width)
-
-    def squared(self) -> Sparse:
-        by_row, by_column = (s.replace(values=s.values**2) for s in (self.by_row, self.by_column))
-        return self.replace(by_row=by_row, by_column=by_column)
+        # Column by column, which is the layout that a Gram matrix wants.
+        side = self.by_column
+        across, width = places(side.owner, columns, self.shape[1])
+        down, height = places(side.columns, rows, self.shape[0])
+        inside = (across < width)[:, None] & (down < height)
+        flat = jnp.where(inside, across[:, None] * height + down, width * height).ravel()
+        entries = jnp.zeros(width * height, side.values.dtype).at[flat]
+        added = entries.add(side.values.ravel(), mode="drop", wrap_negative_indices=False)
+        return added.reshape(width, height).T
 
     @property
     def entries(self) -> int:

@@ -25,6 +25,8 @@ class Streamed(Operator):
     chunks: Chunks = static()
     dtype: Any = static()
 
+    resident = False
+
     @staticmethod
     def of(chunks: Chunks) -> Streamed:
         return Streamed(arrays.on_device(chunks.squares, chunks.dtype), chunks, chunks.declared)

@@ -25,6 +25,10 @@ def row_fit(t):
     return cx.NonlinearLeastSquares(lambda x, row: jnp.tanh(row[0] @ x) - row[1], data=(X, t * Y))
 
 
+def boxed_rows(centre):
+    return cx.LeastSquares(jnp.eye(3, dtype=centre.dtype), centre) + cx.Box(-0.5, 2.0)
+
+
 def drift(s, u, k):
     return s / 2 + u
 
@@ -44,6 +48,7 @@ FUNCTIONS = [
 ]
 
 METHODS = [
+    MethodCase("ProximalNewton", cx.ProximalNewton, boxed_rows, clipped, pytrees=False),
     MethodCase("LBFGS", cx.LBFGS, boxed, clipped),
     MethodCase("BFGS", cx.BFGS, boxed, clipped),
     MethodCase("DFP", cx.DFP, smooth),

@@ -16,8 +16,8 @@ LABELS = Y > 1.5
 @pytest.mark.parametrize(
     ("problem", "name"),
     [
-        (lambda: cx.Logistic(X, LABELS) + cx.L1(0.1), "Proximal Newton"),
-        (lambda: cx.Huber(X, Y) + cx.GroupL2(0.1, [0, 0, 1, 1, 2, 2]), "Proximal Newton"),
+        (lambda: cx.Logistic(X, LABELS) + cx.L1(0.1), "ProximalNewton"),
+        (lambda: cx.Huber(X, Y) + cx.GroupL2(0.1, [0, 0, 1, 1, 2, 2]), "ProximalNewton"),
         (lambda: cx.Autodiff(lambda x: jnp.sum(jnp.cosh(x))), "LBFGS"),
         (lambda: cx.LeastSquares(X, Y) + cx.Simplex(), "Nesterov"),
         (lambda: cx.Hinge(X, LABELS) + cx.L1(0.1), "InteriorPoint"),

@@ -12,8 +12,6 @@ import jaxcvx as cx
 from jaxcvx.engine import runner, stepwise
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family, Grid
-from jaxcvx.engine.plans import block, proposal
-from jaxcvx.engine.plans.path import Newton
 from jaxcvx.engine.spread import Spread
 from tests.catalogue import collect, normal
 
@@ -89,23 +87,12 @@ def test_data_enters_as_arguments(problem, method):
 
 
 @pytest.mark.slow
-def test_the_rounds_of_a_sweep_with_no_method_named_export(monkeypatch):
-    texts = {}
-    monkeypatch.setattr(Newton, "anticipate", lambda *_: None)
-    for module, name in (block, "assess"), (proposal, "propose"):
+def test_a_path_exports():
+    def run(X, lams):
+        return cx.sweep(lambda lam: cx.Logistic(X, LABELS) + cx.L1(lam), {"lam": lams})
 
-        def spy(*arguments, name=name, program=getattr(module, name)):  # noqa: B008
-            if name not in texts:
-                direct = [arguments[-1]] * (name == "propose")  # a static argument
-                traced = arguments[: len(arguments) - len(direct)]
-                texts[name] = exported(jax.jit(lambda *a: program(*a, *direct)), *traced)
-            return program(*arguments)
-
-        monkeypatch.setattr(module, name, spy)
     with jax.enable_x64(False):
-        cx.sweep(lambda lam: cx.Logistic(X, LABELS) + cx.L1(lam), {"lam": [0.02, 0.01]})
-    # A proposal may be as rough as it likes, because it is assessed.
-    assert not faults(texts["assess"]) and faults(texts["propose"]).keys() <= {"precision"}
+        assert not faults(exported(jax.jit(run), jnp.asarray(X), jnp.array([0.02, 0.01])))
 
 
 def test_the_state_is_donated_between_blocks():
@@ -119,11 +106,15 @@ def test_the_state_is_donated_between_blocks():
     call, limits = family.template, family.template.limits(None, None, False)
     carry = jax.eval_shape(Call.start, call, limits)
     assert (
-        donated(stepwise._advance.lower(call, limits, carry, one)) > len(jax.tree.leaves(carry)) / 2
+        donated(stepwise._advance.outermost.lower(call, limits, carry, one))
+        > len(jax.tree.leaves(carry)) / 2
     )
     calls, rest = family.lanes(np.arange(2)), (np.ones(2, bool), one, one, Spread())
-    carry = runner._advance.eval_shape(calls, limits, None, *rest)[0]
-    assert donated(runner._advance.lower(calls, limits, carry, *rest)) > len(carry.varying) / 2
+    carry = runner._start(calls, limits, rest[0], Spread())
+    assert (
+        donated(runner._advance.outermost.lower(calls, limits, carry, *rest))
+        > len(carry.varying) / 2
+    )
 
 
 def test_a_step_has_the_operations_that_the_manual_counts():

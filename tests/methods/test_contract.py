@@ -80,3 +80,26 @@ def test_step_keeps_the_types_of_the_state(case, x64):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         assert (a.shape, a.dtype, a.weak_type) == (b.shape, b.dtype, b.weak_type)
+
+
+def in_shard_map(run, shifts):
+    mesh, lanes = jax.make_mesh((2,), ("lanes",)), jax.P("lanes")
+    each = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=lanes, out_specs=lanes)
+    return jax.device_get(each(jax.device_put(shifts, jax.NamedSharding(mesh, lanes))))[1]
+
+
+def with_checks(run, shifts):
+    with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
+        return run(shifts[1])
+
+
+@every_method
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [in_shard_map, with_checks])
+def test_solves_in_the_modes_of_jax(case, mode):
+    def run(shift):
+        point = centre(case, "float64", shift)
+        with warnings.catch_warnings(action="ignore", category=cx.ConvergenceWarning):
+            return cx.solve(case.problem(point), case.make(), origin(point), max_steps=case.steps)
+
+    assert_solves(case, mode(run, jnp.array([0.0, 0.125])), centre(case, "float64", 0.125))

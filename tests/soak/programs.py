@@ -86,6 +86,7 @@ PROGRAMS = [
     Program(cx.InteriorPoint, c.squares, t.l2_ball, SINGLE, most_steps=200),
     Program(cx.InteriorPoint, c.quadratic, t.ellipsoid, DOUBLE, most_steps=200),
     # Curvature and coordinate methods
+    Program(cx.ProximalNewton, c.huber, t.l2_ball, SINGLE, intercept=True),
     Program(cx.LBFGS, c.logistic, t.lasso, SINGLE),
     Program(cx.BFGS, c.quadratic, t.free, SINGLE),
     Program(cx.DFP, c.huber, t.free, DOUBLE, intercept=True),

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcvx.core import tree
+from jaxcvx.core import sharding, tree
 from jaxcvx.core.arrays import is_float, is_traced
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.core.tree import Tree
@@ -75,7 +75,7 @@ def _attach(call: Call, solution: Solution) -> Solution:
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     call, solution = primals
     solution = detached(solution)
-    found = _refined(detached(call.problem), solution)
+    found = sharding.unchecked(_refined, detached(call.problem), solution)
     return jvp_of_perturbed(lambda c: _differentiable(c, solution, found), call, tangents[0])
 
 

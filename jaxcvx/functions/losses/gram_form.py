@@ -13,7 +13,7 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.rules.wrapper import Wrapper
 from jaxcvx.linear import Dense
-from jaxcvx.linear.gram import gram
+from jaxcvx.linear.gram import weighted_gram
 from jaxcvx.linear.krylov import largest_eigenvalue
 
 
@@ -61,6 +61,6 @@ class GramForm(Wrapper):
 @jax.jit
 def _moments(loss: Loss) -> tuple[Dense, jax.Array, Tree, jax.Array | None]:
     shares = loss.weigh(jnp.ones(loss.n_terms, loss.y.dtype))
-    matrix = gram(loss.X.dense(shares.dtype).T * jnp.sqrt(shares)[None])
+    matrix = weighted_gram(loss.X, shares, shares.dtype)
     means = loss.X.rmatvec(shares) if loss.intercept else None
     return Dense(matrix), *loss.value_and_subgradient(loss.zeros(shares.dtype)), means

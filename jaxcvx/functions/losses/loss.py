@@ -182,6 +182,9 @@ class Loss(Function):
         gram = largest_eigenvalue(lambda x: self.there_and_back(x, lambda _, z: z)[1], like)
         return self.max_curvature * gram
 
+    def as_loss(self) -> tuple[Scalar, Any] | None:
+        return 1.0, self
+
     def diagonal(self, x: Tree) -> Tree | None:
         X, weights = self.X, self.weights
         norms = X.squared_norms(0) if weights is None else X.weighted_squares(weights)
@@ -193,8 +196,19 @@ class Loss(Function):
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         """`hint` is one slope for each row, in the place of ℓ′(z)."""
-        z, gradient = self.there_and_back(x, type(self).row_slope)
-        value, own = self.mean(self.row_value(z)), self.row_slope(z)
+        return self.evaluate_at(x, *self.there_and_back(x, type(self).row_slope), free, hint)
+
+    def evaluate_at(
+        self,
+        x: Tree,
+        z: jax.Array,
+        gradient: Tree,
+        free: Tree | None,
+        hint: Any = None,
+        value: Any = None,
+    ) -> Evaluation:
+        """`evaluate`, where the predictions and the gradient at x are known."""
+        value, own = self.mean(self.row_value(z)) if value is None else value, self.row_slope(z)
         slopes = own if hint is None else hint
         most = MOST_ROUNDING * (abs(value) + self.mean(abs(slopes * z)))
         charge: Scalar

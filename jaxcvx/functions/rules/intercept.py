@@ -58,6 +58,9 @@ class OnCoefficients(Wrapper):
         zero = jnp.zeros_like(x[1])
         return Evaluation(value, (gradient, zero), minorant._replace(slope=(minorant.slope, zero)))
 
+    def on_coefficients(self) -> Function:
+        return self.function
+
     def zeros(self, dtype: Any) -> None:
         return None
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_array, as_number
-from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
+from jaxcvx.core.function import Batch, Evaluation, Function
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.wrapper import Wrapper, inherited, start_inside
@@ -76,10 +76,11 @@ class Scaled(Wrapper):
         return self.function.diagonal(x)
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        c = self.factor
-        value, gradient, (slope, offset, size) = self.function.evaluate(x, free, hint)
-        minorant = Minorant(tree.scale(c, slope), lambda s: c * offset(s), abs(c) * size)
-        return Evaluation(c * value, tree.scale(c, gradient), minorant)
+        return self.function.evaluate(x, free, hint).times(self.factor)
+
+    def as_loss(self) -> tuple[Scalar, Any] | None:
+        inner = self.function.as_loss()
+        return inner and (self.factor * inner[0], inner[1])
 
     def batch(self, index: jax.Array | None) -> Batch:
         return _ScaledBatch(self.factor, self.function.batch(index))

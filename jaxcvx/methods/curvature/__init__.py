@@ -11,6 +11,7 @@ from jaxcvx.methods.curvature.lbfgs import LBFGS
 from jaxcvx.methods.curvature.manifold import ManifoldSuboptimization
 from jaxcvx.methods.curvature.nelder_mead import NelderMead
 from jaxcvx.methods.curvature.newton import Newton
+from jaxcvx.methods.curvature.proximal_newton import ProximalNewton
 from jaxcvx.methods.curvature.scaled_gradient import ScaledGradient
 from jaxcvx.methods.curvature.trust_region import TrustRegion
 
@@ -28,6 +29,7 @@ __all__ = [
     "NelderMead",
     "Newton",
     "NonlinearLeastSquares",
+    "ProximalNewton",
     "ScaledGradient",
     "TrustRegion",
 ]

@@ -1,4 +1,4 @@
-"""The subproblem of the proximal Newton method: a quadratic model plus a term with a prox."""
+"""The direction of `Newton` where the problem has a term with a prox."""
 
 from __future__ import annotations
 
@@ -6,15 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Parts
 from jaxcvx.linear.krylov import ritz_values
 from jaxcvx.methods.curvature import hessian
 from jaxcvx.methods.curvature.descent import unit_scale
+from jaxcvx.methods.curvature.fista import Goal, fista
 from jaxcvx.steps.backtracking import RESOLVED
 
 
@@ -36,28 +35,14 @@ def minimise_model(
     def times(d: jax.Array) -> jax.Array:
         return apply(d) + shift * d / units**2
 
-    def descend(u: jax.Array) -> jax.Array:
-        ahead = unravel(u - steps * (gradient + times(u - x)))
-        return tree.flat(g.prox(ahead, unravel(steps) if steps.ndim else steps))
+    def prox(u: jax.Array, step: jax.Array) -> jax.Array:
+        return tree.flat(g.prox(unravel(u), unravel(step) if step.ndim else step))
 
-    def mapping(move: jax.Array) -> jax.Array:
-        return tree.scaled_norm(move / steps * units)
-
-    nearest = descend(x)
-    size = mapping(nearest - x)
+    nearest = prox(x - steps * gradient, steps)
+    size = tree.scaled_norm((nearest - x) / steps * units)
     first = jnp.maximum(first, size)
-    wanted = jnp.maximum(hessian.forcing(size, first) ** 2 * size, mapping(tree.eps(x) * x))
-
-    def step(carry: Any) -> Any:
-        u, previous, k, count, _ = carry
-        y = u + k / (k + 3) * (u - previous)
-        new = descend(y)
-        k = jnp.where(jnp.vdot((new - y) / steps, new - u) < 0, 0, k + 1)
-        going = (mapping(new - y) > wanted) & (count < hessian.MOST_PRODUCTS)
-        return tree.where(carry[-1], (new, u, k, count + 1, going), carry)
-
-    start = nearest, x, tree.number(0, x), jnp.int32(1), size > wanted
-    target = lax.while_loop(lambda carry: any_lane(carry[-1]), step, start)[0]
+    goal = Goal(hessian.forcing(size, first) ** 2, 0 * size)
+    target = fista(times, gradient, prox, x, 1 / steps, goal).x
 
     def decrease(u: jax.Array) -> jax.Array:
         return g.cost(point) - g.cost(unravel(u)) - jnp.vdot(gradient, u - x)

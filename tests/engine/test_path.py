@@ -9,9 +9,6 @@ import scipy.sparse
 from sklearn.linear_model import LogisticRegression, enet_path
 
 import jaxcvx as cx
-from jaxcvx.engine.plans import moments
-from jaxcvx.engine.plans.path import Newton
-from jaxcvx.linear import as_operator
 from tests.catalogue import normal
 
 
@@ -66,7 +63,7 @@ def test_folds_of_a_tall_elastic_net_with_an_intercept_share_a_gram_matrix():
         return loss + cx.L1(0.7 * lam) + cx.SquaredL2(0.3 * lam)
 
     grid = {"rows": masks, "lam": lams}
-    assert "Gram" in cx.explain(build, grid)
+    assert "precompute=True" in cx.explain(build, grid)
     optima = [enet_optima(X[m] - X[m].mean(0), y[m] - y[m].mean(), lams, 0.7) for m in masks]
     brackets(cx.sweep(build, grid), optima)
 
@@ -132,7 +129,7 @@ class Pairs(cx.Function):
 def test_a_users_group_penalty_on_columns_in_different_units(capsys):
     X, y = regression(60, 150)
     loss = cx.LeastSquares(X * np.tile([1, 10], 75), y, intercept=True)
-    assert cx.explain(loss + Pairs()).startswith("Proximal Newton")
+    assert cx.explain(loss + Pairs()).startswith("ProximalNewton")
     sol = cx.solve(loss + Pairs(), progress=True)
     known = cx.solve(loss + cx.GroupL2(0.3, Pairs.groups), cx.Nesterov(), max_steps=10**5)
     assert sol.converged and known.certified and "steps" in capsys.readouterr().err
@@ -185,30 +182,6 @@ def test_one_solve_of_a_lasso_that_is_mostly_padding():
     brackets(sol, enet_optima(X, y, np.array([0.05]))[0], tol=1e-10)
 
 
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_moments_are_the_weighted_gram_matrix(form):
-    A = normal(0, 2100, 300) * (normal(1, 2100, 300) > 1.5)
-    X, weights = as_operator(form(A), "X"), np.maximum(normal(2, 2100), 0)
-    columns, index = moments.Columns.of(X, False), np.arange(299, 19, -1, dtype=np.int32)
-    scaled = A / np.sqrt((A**2).mean(0))
-    found = moments.moments(X, weights, columns, np.dtype(float), index, 187).second[:187, :187]
-    part = scaled[:, index[:187]]
-    np.testing.assert_allclose(found, part.T * weights @ part, atol=1e-9)
-    overlapping = (normal(3, 3, 2100) < 1) * np.array([[1.0], [2], [3]])
-    for shares, found in zip(
-        overlapping, moments.of_folds(X, overlapping, columns, np.dtype(float)), strict=True
-    ):
-        np.testing.assert_allclose(found.second, scaled.T * shares @ scaled, atol=1e-8)
-
-
-def test_a_sample_keeps_the_rows_that_matter_and_the_total_weight():
-    weights, influence = np.ones(50_000), np.ones(50_000)
-    influence[:10] = 1e4
-    kept = moments.sampled(weights, influence, 4000)
-    assert np.allclose(kept[:10], 1) and 3600 < np.count_nonzero(kept) < 4400
-    assert kept.sum() == pytest.approx(50_000, rel=0.06)
-
-
 def test_a_traced_sweep_agrees_with_the_plan():
     X, y = regression(40, 12)
 
@@ -241,18 +214,6 @@ def test_float32_columns_in_far_units_end_early_at_the_optimum():
     best = cx.sweep(lambda lam: exact + cx.L1(lam), {"lam": np.float64(lams)})
     assert best.certified.all() and sols.steps.max() < 1000
     np.testing.assert_allclose(sols.value, best.value, rtol=1e-5)
-
-
-def test_a_second_try_that_ends_worse_does_not_replace_the_plans_answer(monkeypatch):
-    X, y = regression(60, 30)
-    loss, lams = cx.LeastSquares(X * np.geomspace(1e-4, 1e4, 30), y), np.array([1e-2, 1e-3])
-    best = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": lams})
-    monkeypatch.setattr(Newton, "stuck", lambda _, sols: np.ones(len(sols.status), bool))
-    again = cx.sweep(lambda lam: loss + cx.L1(lam), {"lam": lams}, max_steps=400)
-    one = cx.solve(loss + cx.L1(lams[1]), max_steps=400)
-    np.testing.assert_allclose(
-        [*again.value, one.value], best.value[np.array([0, 1, 1])], rtol=2e-6
-    )
 
 
 @pytest.mark.slow

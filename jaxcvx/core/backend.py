@@ -1,0 +1,50 @@
+"""What is tuned to a back end. The numbers for a CPU are measured; an accelerator only gets width."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+
+UNLIMITED = 2**30
+LEAST_WORK = 2**22
+"""Multiplications in a pass over the data. Below this, more lanes in a block cost no time."""
+
+
+def _is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def compiler_options() -> dict[str, Any]:
+    """For the outermost program of an eager call. None of them changes what is computed."""
+    if not _is_cpu():
+        return {}
+    options: dict[str, Any] = {
+        # XLA hands each sum and the arithmetic before it to a library, for which it first writes
+        # every constant out as a whole array. That triples the time of a pass over the rows.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        # These two halve the time to compile.
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    return options
+
+
+def path_lanes(work: int, precomputed: bool) -> int:
+    """The lanes in a block of a path, if one lane's pass takes `work` multiplications.
+
+    On a CPU, fewer lanes leave a product waiting for memory, and more must share a larger working
+    set and start further from their solutions. With a `precomputed` Gram matrix only the passes count.
+    """
+    return max(32 if precomputed else 8, LEAST_WORK // work) if _is_cpu() else UNLIMITED
+
+
+def lockstep_lanes() -> int:
+    """The lanes that factor matrices of their own together. On a CPU those must stay in the cache."""
+    return 32 if _is_cpu() else UNLIMITED
+
+
+def rows_at_once() -> int:
+    """The rows of X in one term of a Gram matrix. On a CPU they must stay in the cache."""
+    return 1024 if _is_cpu() else 2**16

@@ -1,0 +1,98 @@
+"""The subproblem of the proximal Newton methods: a quadratic model plus a term with a prox."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcvx.core import tree
+from jaxcvx.core.lanes import any_lane
+
+LONG_STEP = 1.2
+"""The longest step, in 1/curvature along the move. Up to 4/3 it is stable at any momentum."""
+MOST_STEPS = 1536
+"""Rounding may keep a subproblem from its goal, and only a new gradient can tell."""
+
+
+class Goal(NamedTuple):
+    """Stop once the residual is `reduction` times its first value, or below `residual`."""
+
+    reduction: jax.Array
+    residual: jax.Array
+    steps_per_test: int = 8
+
+
+class Minimiser(NamedTuple):
+    """The point, the change of the model's gradient on the way there, and the first residual."""
+
+    x: jax.Array
+    change: jax.Array
+    first_residual: jax.Array
+
+
+class _Iterate(NamedTuple):
+    """`move` is the last step and `turn` its change of the gradient, so a step takes one product."""
+
+    x: jax.Array
+    move: jax.Array
+    change: jax.Array
+    turn: jax.Array
+    t: jax.Array
+    curvature: jax.Array
+    residual: jax.Array
+    first_residual: jax.Array
+
+
+def fista(
+    times: Callable[[jax.Array], jax.Array],
+    gradient: jax.Array,
+    prox: Callable[[jax.Array, jax.Array], jax.Array],
+    x: jax.Array,
+    metric: jax.Array,
+    goal: Goal,
+) -> Minimiser:
+    """Minimise ⟨gradient, u − x⟩ + ½⟨u − x, times(u − x)⟩ + g(u) by FISTA with restarts.
+
+    The step of each entry is 1/(curvature·metric). `metric` is about the model's diagonal, and the
+    curvature is found by backtracking from 1.
+    """
+    inverse = 1 / metric
+
+    def step(old: _Iterate, _: None) -> tuple[_Iterate, None]:
+        beta, step_size = (old.t - 1) / old.t, inverse * (1 / old.curvature)
+        y, at_y = old.x + beta * old.move, old.change + beta * old.turn
+        u = prox(y - step_size * (gradient + at_y), step_size)
+        image = times(d := u - y)
+        length, bend, uphill = _dots(d, metric * d, image, metric * (old.x - u))
+        seen, residual = tree.ratio(bend, length), old.curvature * jnp.sqrt(length)
+        first = jnp.where(old.first_residual > 0, old.first_residual, residual)
+        t = jnp.where(uphill > 0, 1, old.t + 1)
+        turn = beta * old.turn + image
+        new = _Iterate(u, u - old.x, at_y + image, turn, t, old.curvature, residual, first)
+        shorter = old._replace(curvature=jnp.fmin(seen, 100 * old.curvature))
+        return tree.where(seen <= LONG_STEP * old.curvature, new, shorter), None
+
+    def block(carry: tuple[_Iterate, jax.Array, Any]) -> tuple[_Iterate, jax.Array, Any]:
+        # A lane at its goal steps on, at no cost, for as long as another is short of its own.
+        new, short = lax.scan(step, carry[0], length=goal.steps_per_test)[0], carry[1]
+        rounding = tree.eps(x) * new.curvature * jnp.sqrt(tree.dot(new.x, metric * new.x))
+        enough = jnp.maximum(goal.reduction * new.first_residual, goal.residual)
+        short &= (new.residual > jnp.maximum(enough, rounding)) & (new.curvature < jnp.inf)
+        return new, short, carry[2] + goal.steps_per_test
+
+    still, one = jnp.zeros_like(x), tree.number(1, x)
+    start = _Iterate(x, still, still, still, one, one, one * jnp.inf, 0 * one)
+    found = lax.while_loop(
+        lambda carry: any_lane(carry[1]) & (carry[2] < MOST_STEPS),
+        block,
+        (start, goal.reduction < 1, jnp.int32(0)),
+    )[0]
+    return Minimiser(found.x, found.change, found.first_residual)
+
+
+def _dots(d: jax.Array, *others: jax.Array) -> list[jax.Array]:
+    return [jnp.sum(d * other) for other in others]

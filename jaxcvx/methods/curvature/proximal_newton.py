@@ -1,0 +1,318 @@
+"""Proximal Newton on working sets, for a smooth loss of a linear model plus a penalty."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_count, as_flag
+from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.lanes import any_lane, lane_max, lane_sum
+from jaxcvx.core.method import Method, Report
+from jaxcvx.core.module import Module, static
+from jaxcvx.core.tree import Tree
+from jaxcvx.duality.split import Parts, Regression, loss_plus_prox
+from jaxcvx.linear.operator import along_rows
+from jaxcvx.methods.curvature.design import Design, centre, centre_gradient, pack
+from jaxcvx.methods.curvature.fista import Goal, Minimiser
+from jaxcvx.methods.curvature.newton_model import Model
+from jaxcvx.methods.curvature.newton_sizes import Sizes, default_capacity
+from jaxcvx.methods.curvature.shared_hessian import Hessian
+from jaxcvx.methods.curvature.working_set import Demand
+
+SECANTS = 4
+LOOSE, TIGHT = 3e-2, 1e-4
+"""By how much a step reduces the model's residual: where the model is inexact or lacks features;
+and at most, which is as far as float32 products carry."""
+SLOW = 30
+"""After so many steps on a shared Hessian, lanes use their own wherever that branch is compiled."""
+
+
+class Shared(NamedTuple):
+    """What the lanes of a `vmap` have in common, as far as they have the same data.
+
+    The working set is the first `sizes[choice]` of `index`. `age` counts the lanes' passes over the
+    data since the Hessian was formed; it is negative if there is none.
+    """
+
+    design: Design
+    hessian: Hessian | None
+    index: jax.Array | None
+    choice: jax.Array
+    age: jax.Array
+
+
+class Visit(NamedTuple):
+    """A point with the predictions, the loss and its gradient there.
+
+    `size` is the mean of |ℓ′(z)·z|, which sets the rounding error of the loss.
+    """
+
+    point: jax.Array
+    z: jax.Array
+    loss: jax.Array
+    gradient: jax.Array
+    size: jax.Array
+
+
+class ProximalNewtonState(Module):
+    x: Tree
+    at: Visit
+    step_size: jax.Array
+    """The inverse of the damping."""
+    secants: tuple[jax.Array, jax.Array] | None
+    k: jax.Array
+    reduction: jax.Array
+    shared: Shared
+
+
+class ProximalNewton(Method):
+    """x ← argmin over u of ⟨∇f(x), u − x⟩ + ⟨u − x, H(u − x)⟩/(2α) + g(u), on a working set.
+
+    f is a smooth loss of a linear model, g has a prox, and H is near ∇²f(x). A step ranks the
+    features, minimises the model on the most needed ones, and makes one pass over the data, which
+    also gives the certificate for the whole problem. α is 1 unless a step goes uphill; that step is
+    taken back. Near a minimiser with a definite Hessian on its support, a step on a fresh Hessian
+    divides the error by about 30. The model's columns are centred and scaled, so their means cost
+    nothing, nor do their units if g is separable.
+
+    Under `vmap`, lanes with the same X share the working set and one Hessian, which each corrects
+    with its last secants. So a lane's iterates depend on the others, but not its solution.
+
+    Args:
+        capacity: the most features in a stored Hessian. Where more are in use, the model works on
+            all features by products with X. The default follows the size of the data.
+        precompute: for a quadratic loss, form the Hessian of all features once, so that working sets
+            change without a pass over the data. It pays for many lanes on tall data.
+
+    >>> lasso = cx.LeastSquares([[1, 0], [0, 2000]], [3, 4]) + cx.L1(0.5)
+    >>> sol = cx.solve(lasso, cx.ProximalNewton())
+    >>> sol.x.round(4).tolist(), int(sol.steps)
+    ([2.0, 0.002], 1)
+
+    Lee, Sun and Saunders, Proximal Newton-Type Methods for Minimizing Composite Functions (2014);
+    Johnson and Guestrin, Blitz (2015).
+    """
+
+    capacity: int | None = static()
+    precompute: bool = static()
+
+    check_every = 1
+    default_max_steps = 1000
+
+    def __init__(self, capacity: int | None = None, *, precompute: bool = False) -> None:
+        self.capacity = None if capacity is None else as_count(capacity, "capacity", least=0)
+        self.precompute = as_flag(precompute, "precompute")
+
+    def parts(self, problem: Function) -> Regression:
+        return loss_plus_prox(problem, self.name)
+
+    def sizes(self, parts: Regression) -> Sizes:
+        capacity = default_capacity(parts) if self.capacity is None else self.capacity
+        return Sizes.of(parts, capacity, self.precompute)
+
+    def init(self, problem: Function, x0: Tree) -> ProximalNewtonState:
+        parts, one, zero = self.parts(problem), tree.number(1, x0), jnp.int32(0)
+        sizes, x = self.sizes(parts), Parts(problem, parts.g, 0).feasible(x0)
+        design = Design.of(parts.loss, one.dtype, sizes.sampled)
+        common, parts = hessian_inputs(parts), parts._replace(loss=design.working(parts.loss))
+        at, hessian, index, secants = _visit(parts, design, x), None, None, None
+        if sizes.fixed:
+            rows = _one_per_row(
+                Model.at(parts, design, at.point, at.gradient, at.z, one, None).rows
+            )
+            hessian = Hessian.of(parts.loss.X, rows, design, None, sizes.dtype(one.dtype))
+        elif sizes.ladder:
+            ones = jnp.ones(sizes.ladder[-1], one.dtype)
+            matrix = jnp.zeros((len(ones),) * 2, sizes.dtype(one.dtype))
+            hessian = Hessian(matrix, ones, ones if parts.loss.intercept else None, one)
+        if sizes.selective:
+            index = jnp.arange(sizes.ladder[-1], dtype=jnp.int32)
+        if sizes.ladder and not parts.loss.quadratic:
+            secants = (jnp.zeros((SECANTS, *at.point.shape), one.dtype),) * 2
+        # These will differ between the lanes wherever their inputs do.
+        shared = Shared(design, *lane_max((hessian, index), common), zero, zero - 1)
+        return ProximalNewtonState(x, at, one, secants, zero, 0 * one, shared)
+
+    def resume(self, state: ProximalNewtonState) -> ProximalNewtonState:
+        """The state from which to solve a problem with the same loss and another penalty."""
+        return state.replace(k=0 * state.k, step_size=jnp.ones_like(state.step_size))
+
+    def step(self, problem: Function, state: ProximalNewtonState) -> ProximalNewtonState:
+        parts, old, design = self.parts(problem), state.at, state.shared.design
+        sizes, common = self.sizes(parts), hessian_inputs(parts)
+        parts = parts._replace(loss=design.working(parts.loss))
+        damping = 1 / state.step_size
+        model = Model.at(parts, design, old.point, old.gradient, old.z, damping, state.secants)
+
+        search = _search_precomputed if sizes.fixed and sizes.selective else _search
+        found, shared = search(model, state, sizes, common)
+        new = _visit(parts, design, x := design.x(found.x))
+
+        before, after = (_objective(parts, design, u) for u in (old, new))
+        noise = 8 * tree.eps(x) * (abs(before) + parts.factor * (abs(old.loss) + old.size))
+        finite = jnp.isfinite(after) & tree.all_finite(new.gradient)
+        accepted = finite & ((after <= before + noise) | (parts.g.violation(state.x)[0] > 0))
+        pair = new.point - old.point, new.gradient - old.gradient
+        secants = state.secants and tuple(
+            jnp.concatenate([kept[1:], jnp.where(finite, newest, 0)[None]])
+            for kept, newest in zip(state.secants, pair, strict=True)
+        )
+        excess = tree.ratio(parts.factor * tree.dot(*pair), found.change, 1)
+        x, at = tree.where(accepted, (x, new), (state.x, old))
+        step_size = 1 / _damping(damping, excess, accepted)
+        return state.replace(
+            x=x, at=at, step_size=step_size, secants=secants, k=state.k + 1, shared=shared
+        )
+
+    def report(self, problem: Function, state: ProximalNewtonState) -> Report:
+        parts, design, at = self.parts(problem), state.shared.design, state.at
+        x, gradient = design.unpack(at.point), design.unpack(at.gradient)
+        free = parts.g.unpenalised(x) if parts.g.supports("conjugate") else None
+        loss = design.working(parts.loss)
+        if free is None and not loss.quadratic and loss.floor is not None:
+            # The conjugate at each row would cost as much as the pass, for a gap a few times smaller.
+            size = abs(at.loss) + at.size
+            evaluation = Evaluation.by_tangent(x, at.loss, gradient, loss.floor, size)
+        else:
+            evaluation = loss.evaluate_at(x, at.z, gradient, free, value=at.loss)
+        return Report(evaluation=evaluation.times(parts.factor))
+
+
+def hessian_inputs(parts: Regression) -> Tree:
+    """Lanes share a Hessian if they share these. That of a quadratic loss is each lane's exact one."""
+    return parts.loss.X, parts.loss.weights if parts.loss.quadratic else None
+
+
+def _visit(parts: Regression, design: Design, x: Tree) -> Visit:
+    loss, point = parts.loss, design.point(x)
+    z, gradient = loss.there_and_back(design.unpack(point), type(loss).row_slope)
+    size = loss.mean(abs(loss.row_slope(z) * z))
+    return Visit(point, z, loss.mean(loss.row_value(z)), pack(gradient), size)
+
+
+def _objective(parts: Regression, design: Design, at: Visit) -> jax.Array:
+    return parts.factor * at.loss + parts.g.cost(design.unpack(at.point))
+
+
+def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Array:
+    """The next damping, after a move along which the loss bent `excess` times as much as the model."""
+    fitting = old * jnp.clip(jnp.nan_to_num(excess, nan=100), 1 / 40, 100)
+    new = jnp.where(accepted, jnp.clip(1, fitting / 4, 4 * fitting), jnp.maximum(fitting, 4 * old))
+    return jnp.clip(new, 1e-12, 1e30)
+
+
+def _one_per_row(rows: jax.Array) -> jax.Array:
+    return rows.reshape(len(rows), -1).mean(axis=1)
+
+
+def _goal(state: ProximalNewtonState, loose: Any, exact: bool, first: Any = 0) -> Goal:
+    """Finished lanes ask for nothing. `first` is the residual at the start of the step, if known."""
+    needed = jnp.clip(0.3 * state.reduction, TIGHT if exact else LOOSE, 0.1)
+    reduction = jnp.where(loose, jnp.maximum(needed, LOOSE), needed)
+    return Goal(jnp.where(_running(state), reduction, 1), needed * first)
+
+
+def _running(state: ProximalNewtonState) -> jax.Array:
+    return (state.reduction < jnp.inf) & jnp.isfinite(state.at.loss)
+
+
+def _demand(model: Model, state: ProximalNewtonState, common: Tree) -> Demand:
+    (factor, loss, penalty, _), design = model.parts, model.design
+    x, gradient = (
+        u[: loss.shape[0]] for u in (model.point, centre_gradient(design.means, model.gradient))
+    )
+    curvatures = jnp.where(factor > 0, factor, 1) * design.variances
+    return Demand.of(penalty, x, factor * gradient, curvatures, _running(state), common)
+
+
+def _search(
+    model: Model, state: ProximalNewtonState, sizes: Sizes, common: Tree
+) -> tuple[Minimiser, Shared]:
+    """The model's minimiser on one working set, whose Hessian is formed again if that is due."""
+    shared, loss, running = state.shared, model.parts.loss, _running(state)
+    index, loose = shared.index, False
+    choice, age, k = lane_max((shared.choice, shared.age, state.k), ())
+    stale = age < 0
+    if index is not None:
+        demand, ladder = _demand(model, state, common), jnp.array((*sizes.ladder, 0), jnp.int32)
+        wanted = demand.choice(sizes.ladder)
+        stale |= any_lane(demand.outside(index, ladder[choice])) | ((wanted < choice) & (k == 0))
+        choice = jnp.where(stale, jnp.maximum(wanted, jnp.where(k == 0, 0, choice)), choice)
+        index = jnp.where(stale, demand.best(len(index)), index)
+        loose = demand.outside(index, ladder[choice]) | (k == 0)
+        if sizes.matrix_free and not loss.quadratic:
+            choice = jnp.where(k >= SLOW, len(sizes.ladder), choice)
+    goal = _goal(state, loose, loss.quadratic)
+
+    def stored(size: int, hessian: Hessian) -> tuple[Minimiser, Hessian, jax.Array]:
+        features, due = None if index is None else index[:size], stale
+
+        def formed() -> Hessian:
+            rows, dtype = _one_per_row(model.rows), hessian.correlations.dtype
+            if not loss.quadratic:
+                rows = jnp.where(running & (rows < jnp.inf), rows, 0)
+                rows = tree.ratio(*lane_sum((rows, running.astype(rows.dtype)), common), 1)
+            return hessian.with_corner(Hessian.of(loss.X, rows, model.design, features, dtype))
+
+        # Each test blocks the host of an accelerator, and a larger set needs more steps anyway.
+        tests = goal._replace(steps_per_test=min(max(size // 8, 8), 64 if loss.quadratic else 16))
+        if not sizes.fixed:
+            if not loss.quadratic:
+                due |= age >= sizes.passes_per_hessian(loss, size)
+            hessian = lax.cond(due, formed, lambda: hessian)
+        return model.on_working_set(hessian.corner(size), features, tests, common), hessian, due
+
+    def matrix_free(hessian: Any) -> tuple[Minimiser, Hessian, jax.Array]:
+        return model.matrix_free(_goal(state, False, loss.quadratic)), hessian, stale
+
+    branches = [functools.partial(stored, size) for size in sizes.ladder]
+    found, hessian, renewed = lax.switch(
+        choice, branches + [matrix_free] * sizes.matrix_free, shared.hessian
+    )
+    lanes = lane_max(lane_sum(running.astype(jnp.int32), common), ())
+    return found, Shared(shared.design, hessian, index, choice, jnp.where(renewed, 0, age) + lanes)
+
+
+def _search_precomputed(
+    model: Model, state: ProximalNewtonState, sizes: Sizes, common: Tree
+) -> tuple[Minimiser, Shared]:
+    """The same on a Hessian of all features, where the set grows until the model wants no other."""
+    whole: Any = state.shared.hessian
+    ladder = jnp.array(sizes.ladder, jnp.int32)
+
+    def gradient_at(point: jax.Array) -> jax.Array:
+        d, features = centre(whole.means, point - model.point), len(whole.roots)
+        scales, low = along_rows(whole.roots, d), whole.correlations.dtype
+        image = jnp.tensordot((scales * d[:features]).astype(low), whole.correlations, (0, 0))
+        image = scales * image.T.astype(d.dtype)
+        image = image if whole.means is None else pack((image, whole.total * d[-1]))
+        return model.gradient + model.damping * centre_gradient(whole.means, image, -1)
+
+    def widen(carry: Any) -> Any:
+        here, demand, first, _, count = carry
+        here = model._replace(point=here[0], gradient=here[1])
+        choice, index = demand.choice(sizes.ladder), demand.best(len(whole.roots))
+        loose = demand.outside(index, ladder[choice])
+        goal = _goal(state, loose, True, first)._replace(steps_per_test=16)
+
+        def stored(size: int) -> Minimiser:
+            return here.on_working_set(whole.take(index[:size]), index[:size], goal, common)
+
+        found = lax.switch(choice, [functools.partial(stored, size) for size in sizes.ladder])
+        here = here._replace(point=found.x, gradient=gradient_at(found.x))
+        demand = _demand(here, state, common)
+        again = any_lane(loose | demand.outside(index, ladder[choice])) & (count < SLOW)
+        first = jnp.maximum(first, found.first_residual)
+        return (here.point, here.gradient), demand, first, again, count + 1
+
+    zero = tree.number(0, model.point)
+    start = (model.point, model.gradient), _demand(model, state, common), zero, True, jnp.int32(0)
+    (point, gradient), _, first, *_ = lax.while_loop(lambda carry: carry[3], widen, start)
+    bend = model.parts.factor * tree.dot(point - model.point, gradient - model.gradient)
+    return Minimiser(point, bend, first), state.shared
