@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcvx.core.display import html_table, text_table
@@ -12,18 +15,26 @@ from jaxcvx.core.extras import optional
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.studies.rate import Rate
 
-_HEADER = "method", "status", "error", "steps", "evaluations", "seconds", "measured", "theorem"
+_HEADER = (
+    *("method", "status", "error", "steps", "evaluations", "seconds"),
+    *("measured", "theorem", "why no bound"),
+)
 
 
-class Course(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class Course:
     """One method's run. The arrays have an entry for the start and one for each step.
 
-    - `error`: the distance of the value from the optimum; of the best value so far, for a method
-      that does not descend.
-    - `steps`, `evaluations`, `seconds`: three costs. The seconds leave out compilation and the
-      stopping test.
-    - `bound`: what the method's theorem proves of the error, or None.
+    - `error`: the distance of the value from the optimum. For a method that does not descend, it is
+      that of the best value so far. With seeds, a randomised method has a row for each seed.
+    - `metrics`: the value of each of the metrics at each step, also with a row for each seed.
+    - `steps`, `evaluations`, `seconds`: three costs, averaged over the seeds. The seconds are the
+      method's alone, without compilation or measuring.
+    - `incremental`: whether a step is a pass over the data.
+    - `bound`: what the method's theorem proves of the error. It is infinite at a step of which the
+      theorem says nothing. Where it is None, `reason` names the assumption that fails.
     - `measured`, `theorem`: rates with a `slope` or a `factor`, or None.
+    - `status`: why the run ended, or the worst of these over the seeds.
     """
 
     error: np.ndarray
@@ -33,7 +44,20 @@ class Course(NamedTuple):
     bound: np.ndarray | None
     measured: Rate | None
     theorem: Rate | None
-    solution: Solution
+    solve: Callable[[], Solution] | None = dataclasses.field(repr=False)
+    reason: str | None = None
+    status: Status = Status.MAX_STEPS
+    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    incremental: bool = False
+
+    @functools.cached_property
+    def solution(self) -> Solution | None:
+        """The same run by `solve`, with a certificate at each step. It runs when first asked for."""
+        return None if self.solve is None else self.solve()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the solution, and not the problem with its data."""
+        return vars(self) | {"solution": self.solution, "solve": None}
 
 
 class Comparison(Mapping[str, Course]):
@@ -55,26 +79,34 @@ class Comparison(Mapping[str, Course]):
         return len(self._courses)
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each step of each method."""
+        """Make a pandas data frame with a row for each method, seed and step."""
         pandas = optional("pandas", "Comparison.to_frame", "pandas")
-        fields = "steps", "evaluations", "seconds", "error"
-        frames = (
-            pandas.DataFrame(
-                {"method": name} | {key: getattr(course, key) for key in fields}
-            ).assign(bound=np.nan if course.bound is None else course.bound)
-            for name, course in self.items()
-        )
+        frames = []
+        for name, course in self.items():
+            shared = {key: getattr(course, key) for key in ("steps", "evaluations", "seconds")}
+            bound = np.nan if course.bound is None else course.bound
+            for lane in np.ndindex(course.error.shape[:-1]):
+                columns = {"method": name, **shared, "error": course.error[lane], "bound": bound}
+                columns |= {"seed": lane[0]} if lane else {}
+                for path, leaf in jax.tree.leaves_with_path(course.metrics):
+                    key = jax.tree_util.keystr(path, simple=True, separator="_")
+                    key = f"metric_{key}" if key in columns or key == "seed" else key
+                    for k, column in enumerate(leaf[lane].reshape(len(course.steps), -1).T):
+                        columns[key if leaf.ndim == course.error.ndim else f"{key}_{k}"] = column
+                frames.append(pandas.DataFrame(columns))
         return pandas.concat(frames, ignore_index=True)
 
     def _rows(self) -> Iterator[list[str]]:
-        """Each method where it ends, or where its error first falls to the floor."""
+        """Show each method where it ends, or where its median error first falls to the floor."""
         for name, course in self.items():
-            solved = np.flatnonzero(course.error <= self.floor)
+            error = np.median(np.atleast_2d(course.error), axis=0)
+            solved = np.flatnonzero(error <= self.floor)
             k = solved[0] if len(solved) else -1
-            status = "at the optimum" if len(solved) else Status(int(course.solution.status)).name
-            costs = str(course.steps[k]), str(course.evaluations[k]), f"{course.seconds[k]:.2g}"
-            rates = (str(rate or "-") for rate in (course.measured, course.theorem))
-            yield [str(name), status, f"{course.error[k]:.2e}", *costs, *rates]
+            status = "at the optimum" if len(solved) else course.status.name
+            steps = f"{course.steps[k]}{' passes' * course.incremental}"
+            costs = steps, f"{course.evaluations[k]:.0f}", f"{course.seconds[k]:.2g}"
+            theory = (str(u or "-") for u in (course.measured, course.theorem, course.reason))
+            yield [str(name), status, f"{error[k]:.2e}", *costs, *theory]
 
     def __repr__(self) -> str:
         return text_table(_HEADER, self._rows())

@@ -78,6 +78,43 @@ def test_a_comparison_is_drawn_with_its_bounds(ax):
     assert ax.lines[1].get_linestyle() == "--"
 
 
+def test_seeds_make_a_band_and_passes_are_labelled_apart(ax):
+    k = np.arange(1.0, 6)
+    errors = np.outer([1, 2, 8], 1 / k)
+    plain = Course(k**-2, k - 1, k, k / 10, None, None, None, None)
+    seeded = Course(errors, k - 1, k, 10**k, None, None, None, None, incremental=True)
+    race = Comparison({"a": plain, "b": seeded}, 0, 1e-9)
+    cx.plot.convergence(race, ax=ax)
+    assert legend(ax) == ["a", "b (passes)"] and "passes" in ax.get_xlabel()
+    assert_allclose(ax.lines[1].get_ydata(), 2 / k)
+    (band,) = ax.collections
+    assert set(band.get_paths()[0].vertices[:, 1]) == {*errors[0], *errors[2]}
+    ax.clear()
+    cx.plot.convergence(race, against="seconds", loglog=True, ax=ax)
+    assert (ax.get_xscale(), ax.get_xlabel(), legend(ax)) == ("log", "seconds", ["a", "b"])
+    assert_allclose(ax.lines[1].get_xdata(), 10**k)
+
+
+def test_each_of_many_methods_has_a_colour_of_its_own(ax):
+    k = np.arange(1.0, 4)
+    courses = {f"m{i}": Course(i + k, k, k, k, None, None, None, None) for i in range(12)}
+    cx.plot.convergence(Comparison(courses, 0, 1e-9), ax=ax)
+    assert len({line.get_color() for line in ax.lines}) == len(legend(ax)) == 12
+
+
+def test_the_seeds_of_a_sweep_share_the_curve_of_their_setting(sols, ax):
+    metrics = {"twice": 2 * sols.history.value}
+    seeded = sols.replace(
+        grid=type(sols.grid)(step=sols.grid["step"], seed=sols.grid["lam"]),
+        history=sols.history.replace(metrics=metrics),
+    )
+    cx.plot.convergence(seeded[:2], metric="twice", ax=ax)
+    assert legend(ax) == ["step = 0.25", "step = 0.5"] and len(ax.collections) == 2
+    assert_allclose(ax.lines[1].get_ydata()[:3], np.median(metrics["twice"][1, :, :3], axis=0))
+    with pytest.raises(ValueError, match=r"one of those recorded, \['twice'\]"):
+        cx.plot.convergence(seeded, metric="other")
+
+
 def test_a_sweep_of_the_wrong_kind_is_refused(sols):
     with pytest.raises(ValueError, match=r"one axis, got the shape \(3, 5\); index it"):
         cx.plot.path(sols)

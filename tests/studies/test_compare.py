@@ -1,5 +1,8 @@
 """Rate studies: measured rates against known ones, and errors against their theorems' bounds."""
 
+import pickle
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pytest
@@ -41,7 +44,9 @@ def test_measured_factors_stand_beside_those_of_the_theorems(race):
 
 def test_a_step_that_is_too_long_has_no_theorem(race):
     course = race["too long"]
-    assert course.solution.status == cx.Status.DIVERGED
+    assert course.status == course.solution.status == cx.Status.DIVERGED
+    assert len(course.error) == course.solution.steps + 1
+    assert course.reason == "needs α < 2/L = 2, got 2.5" and course.reason in repr(race)
     assert course.bound is course.theorem is course.measured is None
 
 
@@ -91,6 +96,72 @@ def test_the_other_theorems_hold():
     assert holds(slow, "sub") and abs(slow["sub"].theorem.slope + 0.5) < 0.05
 
 
+class State(NamedTuple):
+    x: jax.Array
+
+
+class Halved(cx.Method):
+    """A user's gradient method with the step 1/2, and its theorem."""
+
+    def init(self, problem, x0):
+        return State(x0)
+
+    def step(self, problem, state):
+        return State(state.x - problem.subgradient(state.x) / 2)
+
+    def theorem(self, run):
+        run.assume(run.smoothness <= 2, "L ≤ 2")
+        return run.distance**2 / run.k
+
+
+def test_a_users_method_brings_its_theorem():
+    def course(**options):
+        return cx.compare(BOWL, {"own": Halved()}, max_steps=40, **options)["own"]
+
+    assert_allclose(course().bound[1:], 30 / np.arange(1, 41), rtol=1e-5)
+    assert_allclose(course().theorem.slope, -1)
+    assert course(smoothness=3).reason == "needs L ≤ 2" and course(smoothness=3).bound is None
+    assert "optimum=" in course(optimum=OPTIMUM).reason
+
+
+def test_seeds_budgets_and_metrics_give_the_runs_of_solve(capsys):
+    problem = cx.LeastSquares(normal(0, 12, 3), normal(1, 12)) + cx.SquaredL2(0.1)
+    methods, metrics = {"random": cx.SAGA(seed=5), "cyclic": cx.IAG()}, {"x": lambda x: x}
+    options = {"seeds": 3, "metrics": metrics, "optimum": 0.0, "progress": True}
+    race = cx.compare(problem, methods, max_steps={"random": 9, "cyclic": 4}, **options)
+    assert "31/31" in capsys.readouterr().err
+    assert (race["random"].error.shape, race["cyclic"].error.shape) == ((3, 10), (5,))
+    third = cx.solve(problem, cx.SAGA(seed=7), tol=0, max_steps=9, metrics=metrics).history
+    assert_allclose(race["random"].error[2], third.value)
+    assert_allclose(race["random"].metrics["x"][2], third.metrics["x"])
+    assert_allclose(race["random"].solution.history.value, race["random"].error)
+    assert_allclose(
+        pickle.loads(pickle.dumps(race["random"])).solution.x[2], third.metrics["x"][-1]
+    )
+    frame = race.to_frame()
+    assert len(frame) == 35
+    assert_allclose(frame[frame.seed == 2].x_1, third.metrics["x"][:, 1])
+    assert race["cyclic"].reason.startswith("needs α ≤ 1/(23L)")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [cx.Subgradient(0.3), cx.Subgradient(0.3, average=True), cx.PDHG(), cx.InteriorPoint()],
+    ids=["switching", "averaged", "PDHG", "interior point"],
+)
+def test_errors_under_constraints_are_those_of_the_history(method):
+    problem = cx.MaxAffine(normal(0, 9, 3), normal(1, 9)) + cx.Box(-1, 1)
+    problem += cx.Polyhedron(normal(2, 2, 3), np.full(2, 0.1))
+    race = cx.compare(problem, {"a": method}, max_steps=40)
+    solution = race["a"].solution
+    values = (solution.history.value if method.descends else solution.history.best)[
+        : solution.steps + 1
+    ]
+    assert_allclose(race["a"].error, abs(values - race.optimum), atol=1e-7)
+    assert race["a"].status == solution.status
+
+
 def test_a_fit_tells_a_power_from_a_factor_and_ignores_the_floor():
     k = np.arange(200.0)
     assert_allclose(fit(np.r_[1, k[1:] ** -2], 0).slope, -2)
@@ -101,5 +172,7 @@ def test_a_fit_tells_a_power_from_a_factor_and_ignores_the_floor():
 def test_bad_arguments_are_named():
     with pytest.raises(TypeError, match="methods must be a dict"):
         cx.compare(BOWL, [cx.Nesterov()])
+    with pytest.raises(ValueError, match=r"max_steps must name each of the methods \['a'\]"):
+        cx.compare(BOWL, {"a": cx.Nesterov()}, max_steps={"b": 3})
     with pytest.raises(TypeError, match="reads the clock"):
         jax.jit(lambda a: cx.compare(BOWL, {"a": cx.Nesterov(a)}))(0.1)
