@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import Status
-from jaxcvx.engine.sharp import program_method, solve_sharply
+from jaxcvx.engine.accurate import program_method, solve_accurately
 from jaxcvx.problems.programs import conic_program
 
 try:
@@ -92,7 +92,7 @@ class Solver(ConicSolver):
             last = cache.get(self.name()) if warm_start else None
             if last is not None and isinstance(method, Method) and hasattr(method, "dual"):
                 method = method.replace(dual=last.dual)
-            solution = solve_sharply(problem, method, last, progress=verbose, **options)
+            solution = solve_accurately(problem, method, last, progress=verbose, **options)
         status = Status(int(solution.status))
         if status == Status.CONVERGED:
             cache[self.name()] = solution
@@ -117,6 +117,10 @@ class Solver(ConicSolver):
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         result = super().invert(solution, inverse_data)
+        if solution["status"] == settings.INFEASIBLE:
+            # The base class reads dual values only beside a solution. Here they are a Farkas ray.
+            solved = solution | {"status": settings.OPTIMAL}
+            result.dual_vars = super().invert(solved, inverse_data).dual_vars
         result.attr.update(solution["attributes"])
         return result
 

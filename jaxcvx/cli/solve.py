@@ -20,7 +20,7 @@ from jaxcvx.cli.instances import Instance
 from jaxcvx.cli.output import check_outputs, say, write_csv
 from jaxcvx.core.method import Method
 from jaxcvx.core.solution import Solution, Status
-from jaxcvx.engine.sharp import program_method, solve_sharply
+from jaxcvx.engine.accurate import program_method, solve_accurately
 from jaxcvx.engine.solve import solve
 from jaxcvx.io.mps import Model, read_model
 from jaxcvx.io.sdpa import read_sdpa
@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
     check_outputs({"--output": options.output}, options.file)
     instance, model, is_program = _load(options)
     method, started = options.method or instance.method, time.perf_counter()
-    solver: Any = solve_sharply if is_program else solve
+    solver: Any = solve_accurately if is_program else solve
     solution = solver(
         instance.problem,
         method,

@@ -160,12 +160,15 @@ class Quadratic(Function):
             return jnp.linalg.solve(
                 jnp.eye(len(x), dtype=x.dtype) + step_size * self.Q.matrix, target
             )
-        return conjugate_gradients(
-            lambda u: u + step_size * self.Q.matvec(u),
-            target,
-            max_steps=4 * len(x),
-            tol=SLACK * tree.eps(x),
-        )[0]
+
+        def apply(u: jax.Array) -> jax.Array:
+            return u + step_size * self.Q.matvec(u)
+
+        eps = tree.eps(x)
+        found, _ = conjugate_gradients(apply, target, max_steps=4 * len(x) + 50, tol=SLACK * eps)
+        # Rounding may keep the solve from its aim, but a gross miss must not pass for the prox.
+        miss = tree.scaled_norm(apply(found) - target)
+        return jnp.where(miss <= eps ** (1 / 3) * tree.scaled_norm(target), found, jnp.nan)
 
     def supports(self, operation: str) -> bool:
         if operation == "conjugate":
@@ -184,7 +187,12 @@ class Quadratic(Function):
 
 def _symmetric(Q: Operator) -> Operator:
     if isinstance(Q, Dense):
-        return Q.replace(matrix=(Q.matrix + Q.matrix.T) / 2)
+        if arrays.is_traced(Q) or Q.shape[0] > MOST_DECOMPOSED:
+            return Q.replace(matrix=(Q.matrix + Q.matrix.T) / 2)
+        # Its eigenvalues are found on the host anyway, and there this compiles nothing.
+        matrix = np.asarray(Q.matrix)
+        symmetric = np.array_equal(matrix, matrix.T)
+        return Q if symmetric else Q.replace(matrix=arrays.on_device((matrix + matrix.T) / 2))
     skew, size = _asymmetry(Q)
     require(lambda a, b: a <= b, skew, size, message="a sparse or matrix-free Q must be symmetric.")
     return Q

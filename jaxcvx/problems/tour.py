@@ -84,7 +84,7 @@ def _greedy(priced: jax.Array, edges: jax.Array) -> jax.Array:
 
 
 def _improved(distances: jax.Array, tour: jax.Array) -> jax.Array:
-    """2-opt: reverse the stretch that saves most, while one saves anything."""
+    """2-opt: reverse the segment that saves most, while one saves anything."""
     n = len(tour)
     places = jnp.arange(n, dtype=jnp.int32)
 

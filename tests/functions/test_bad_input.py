@@ -120,7 +120,9 @@ def faults(name, case):
     yield from case.more
     for argument, good in case.good.items():
         spoilers = {np.nan: "NaN|nan", 1j: "complex"}
-        if argument not in ("lower", "upper"):
+        if argument == "b" and name in ("Halfspace", "Polyhedron"):
+            spoilers[-np.inf] = "-inf"
+        elif argument not in ("lower", "upper"):
             spoilers[np.inf] = "inf"
         if argument in NON_NEGATIVE:
             spoilers[-1.0] = "non-negative|positive"

@@ -96,7 +96,7 @@ class Blocks(Operator):
 
 
 def magnitudes(A: Operator, weights: jax.Array, axis: int, power: float) -> jax.Array:
-    """Σ |aᵢⱼ|ᵖ·weight along `axis`, or for p = ∞ the largest |aᵢⱼ|·weight.
+    """Σ |aᵢⱼ|ᵖ·weight along `axis`, or for p = ∞ the largest |aᵢⱼ|·weight. 0⁰ is 0.
 
     A large operator that shows no entries counts as its norm times the identity.
     """
@@ -104,6 +104,8 @@ def magnitudes(A: Operator, weights: jax.Array, axis: int, power: float) -> jax.
     reduce: Any = functools.partial(jnp.max, initial=0) if largest else jnp.sum
 
     def size(entries: Any) -> Any:
+        if power == 0:
+            return abs(jnp.sign(entries))
         return abs(entries) if largest or power == 1 else abs(entries) ** power
 
     if isinstance(A, Blocks):

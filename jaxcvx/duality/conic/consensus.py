@@ -16,7 +16,7 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.lowering import Lowering
 from jaxcvx.duality.conic.operators import Copies
-from jaxcvx.duality.conic.rows import Layout, Opaque
+from jaxcvx.duality.conic.rows import Layout, Misfit, Opaque
 from jaxcvx.functions.losses.local_rows import device_axes, device_count, stacked
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.krylov import conjugate_gradients
@@ -35,8 +35,17 @@ def add_local_copies(term: Function, form: Lowering, blocks: int) -> None:
         count = device_count(term) if axes else blocks
         term = stacked(term, count) if count > 1 else term
     local = _Local(term, form.layout, axes)
-    rows = Opaque(local, tree.number(1, form.point), Layout.of(jnp.zeros((count, form.x.size))))
+    rows = _LocalRows(local, tree.number(1, form.point), Layout.of(jnp.zeros((count, form.x.size))))
     form.rows(Blocks.at(Copies(form.x.size, count)), rows)
+
+
+class _LocalRows(Opaque):
+    """Their prox is an iteration, so the errors are read from the gradient, which is exact."""
+
+    def misfit(self, z: jax.Array, y: jax.Array, reach: jax.Array) -> Misfit:
+        cost, slope = self.function.value_and_subgradient(self.layout.restore(z))
+        miss = tree.flat(slope) - y
+        return Misfit(cost, reach * miss, self.pool(abs(z)), miss * z)
 
 
 class _Local(Function):

@@ -15,7 +15,7 @@ from jaxcvx.core.module import complaint, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.conic.rows import Interval, Rows, SecondOrder, Semidefinite
 from jaxcvx.functions.affine_map import OfAffineMap
-from jaxcvx.functions.sets.set import Set
+from jaxcvx.functions.sets.set import Set, row_sizes
 
 
 class ConeConstraint(OfAffineMap, Set):
@@ -73,11 +73,14 @@ class ConeConstraint(OfAffineMap, Set):
         return runs
 
     def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
-        image, worst, start = self.A.matvec(x), tree.number(0, x), 0
+        image, terms, start = self.A.matvec(x), row_sizes(self.A, x), 0
+        excesses, shares = [image[:0]], [image[:0]]
         for run in self.runs():
-            z, start = image[start : start + run.size], start + run.size
-            worst = jnp.maximum(worst, jnp.max(run.misfit(z, jnp.zeros_like(z), z).excess))
-        return worst, tree.ratio(worst, jnp.maximum(tree.max_abs(image), tree.max_abs(self.b)))
+            z, size = (u[start : start + run.size] for u in (image, terms))
+            misfit, start = run.misfit(z, jnp.zeros_like(z), z), start + run.size
+            excesses.append(misfit.excess)
+            shares.append(tree.ratio(misfit.excess, run.pool(size) + misfit.side))
+        return tree.max_abs(excesses), tree.max_abs(shares)
 
 
 def _sizes(sizes: Any, name: str) -> tuple[int, ...]:

@@ -1,23 +1,25 @@
 """How far a point and its multipliers are from a solution, and whether rays prove there is none.
 
-Everything is computed from the unscaled program. The units only say what counts as small in a row
-or column whose own numbers vanish.
+Each row and each column is measured against its own terms, as in the componentwise backward error
+of Oettli and Prager, so neither its unit nor the size of another matters. The units of the program
+only say what counts as small where those terms vanish.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.blocks import magnitudes
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.units import Units
 
 NEGLIGIBLE = 1e-3
-"""An optimum counts as 0 if it is smaller than this share of the terms that it is made from, and than
-the worth of the smallest right-hand side."""
+"""The share of a sum that is still resolved when its terms cancel."""
 ROUNDING = 8
 """In eps times the size of the numbers summed."""
 
@@ -41,57 +43,76 @@ class Errors(NamedTuple):
 
 
 def measure(
-    program: Program, units: Units, v: jax.Array, y: jax.Array, true_value: jax.Array | None = None
+    program: ConicProgram,
+    units: Units,
+    v: jax.Array,
+    y: jax.Array,
+    true_value: jax.Array | None = None,
 ) -> Errors:
     """The errors at a v in the domain of g, and a y in that of the conjugates of the h.
 
     `true_value` is the user's objective, which auxiliary variables only approximate.
     """
     eps, d, e = tree.eps(v), units.columns, units.rows
-    extent, (lower, upper) = tree.max_abs(v / d), program.bounds
-    length = _scale(extent, units.shortest, units.length)
-    # A variable that only its bound holds far from 0 does not excuse the violation of a row.
-    travel = tree.max_abs(jnp.minimum(abs(v), jnp.minimum(v - lower, upper - v)) / d)
-    leeway = jnp.maximum(_scale(travel, units.shortest, units.length), eps**0.5 * extent)
-
     z, pull, curve = program.A.matvec(v), program.A.rmatvec(y), program.curve(v)
     smooth, slope = program.smooth(v)
     reduced = curve + program.q + slope + pull
-    forces = jnp.maximum(abs(curve) + abs(program.q) + abs(slope), abs(pull))
-    # Nor does a huge cost that only presses its variable against a bound excuse a residual.
-    held = abs(jnp.where(reduced > 0, lower, upper) - v) <= length * d
-    price = _scale(jnp.max(d * jnp.where(held, abs(pull), forces)), units.cheapest, units.price)
+    bend = units.curvature * abs(v)
+    net = abs(curve) + abs(program.q) + abs(slope)
+    forces = net + bend + magnitudes(program.A, abs(y), 0, 1)
+    length = jnp.clip(tree.max_abs(v / d), NEGLIGIBLE * units.shortest, units.length)
+    # A huge cost that only presses its variable against a bound sets no scale.
+    held = abs(jnp.where(reduced > 0, *program.bounds) - v) <= length * d
+    price = jnp.max(d * jnp.where(held, abs(pull), forces))
+    price = jnp.clip(price, NEGLIGIBLE * units.cheapest, units.price)
+    least_length = jnp.clip(units.shortest, eps**0.5 * length, length)
 
     reach = length / price
     misfits = program.each_run(lambda run, *u: run.misfit(*u), z, y, reach / (e * e))
-    excess, sizes, gaps = (program.joined(getattr(m, k) for m in misfits) for k in _BY_ROW)
+    excess, sides, gaps = (program.joined(getattr(m, k) for m in misfits) for k in _BY_ROW)
+    sizes = _row_terms(program, v) + sides
+    beyond = beyond_rounding(excess, jnp.maximum(sizes, least_length / e))
+    sizes = jnp.maximum(_size(sizes, sides, sides + length / e), least_length / e)
+    primal = tree.max_abs(beyond / sizes)
+    if program.is_explicit:
+        extents = jnp.maximum(abs(v), least_length * d)
+        primal = jnp.maximum(primal, _joint_violation(program, v, e, beyond, extents))
     cost, normal, residual, slack = _variables(program, v, reduced, length * d, reach * d * d)
+    residual = beyond_rounding(residual, forces)
+    floors = jnp.minimum(price, jnp.maximum(units.costs, units.cheapest)) / d
+    forces = jnp.maximum(_size(forces, abs(program.q), net + price / d), floors)
+
     costs = sum(m.cost for m in misfits) + cost
     value = jnp.vdot(v, curve / 2 + program.q) + program.offset + smooth + costs
-
-    terms = tree.abs_dot(v, program.q) + abs(jnp.vdot(v, curve)) + abs(smooth) + costs
-    noise = ROUNDING * eps * (terms + abs(program.offset) + tree.abs_dot(y, z))
-    least = NEGLIGIBLE * (terms + length * price)
-    least = jnp.minimum(least, units.shortest * price)
-    # A good fit cancels the offset, and is still worth resolving.
+    polynomial = jnp.sum(abs(v) * (abs(program.q) + jnp.maximum(abs(curve), bend)))
+    terms = polynomial + abs(smooth) + costs
+    # The terms of the dual objective, which a point far along an optimal face does not inflate.
+    worth = tree.abs_dot(y, z) + jnp.sum(abs(v) * (abs(normal) + abs(curve)))
+    worth += abs(program.offset) + abs(smooth)
+    noise = ROUNDING * eps * (terms + worth)
+    # An optimum counts as 0 below this. A good fit cancels the offset, and is still resolved.
+    least = jnp.minimum(NEGLIGIBLE * (terms + least_length * price), units.shortest * price)
     least *= jnp.where(program.offset == 0, 1, eps**0.25)
-    error = jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, v)
-    error += 0 if true_value is None else abs(true_value - value)
+    vanishes = (abs(value) <= 2 * eps * worth) & (eps * worth <= units.length * units.price)
 
     def relative(amount: jax.Array) -> jax.Array:
-        beyond_rounding = jnp.maximum(amount - noise - eps * units.shortest * units.price, 0)
-        return beyond_rounding / jnp.maximum(abs(value), least)
+        """Rounding excuses nine tenths at most, unless the value itself is rounding."""
+        kept = jnp.where(vanishes, 0, amount / 10)
+        return jnp.maximum(amount - noise, kept) / jnp.maximum(abs(value), least)
 
+    # The value's own rounding counts, except what the expansion of a squared error adds to it.
+    error = eps * jnp.maximum(polynomial - abs(program.offset) / NEGLIGIBLE, 0)
+    error += jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, v)
+    error += 0 if true_value is None else jnp.maximum(abs(true_value - value) - noise, 0)
     bound = tree.number(-jnp.inf, v)
     if program.is_explicit:
         drop = jnp.sum(gaps) + _descent(program, v, reduced)
         # The loop waits for any finite bound to close, so one that cannot must not be shown.
         useful = (drop <= 10 * error + noise) & (abs(value) >= least)
         bound = jnp.where(useful, value - drop - noise - ROUNDING * eps * abs(drop), bound)
-    primal = tree.max_abs(excess / (sizes + leeway / e))
     return Errors(
         primal=primal,
-        dual=tree.max_abs(residual / (forces + price / d)),
+        dual=tree.max_abs(residual / forces),
         gap=relative(error),
         violation=jnp.maximum(primal, relative(tree.abs_dot(y, excess))),
         lower_bound=bound,
@@ -99,17 +120,45 @@ def measure(
     )
 
 
-_BY_ROW = "excess", "size", "gaps"
+_BY_ROW = "excess", "side", "gaps"
 
 
-def _scale(largest: jax.Array, least: jax.Array, typical: jax.Array) -> jax.Array:
-    """What counts as size 1, from the largest number at this point and those in the data."""
-    within = jnp.clip(largest, NEGLIGIBLE * least, typical)
-    return jnp.maximum(within, tree.eps(largest) ** 0.25 * largest)
+def _row_terms(program: ConicProgram, v: jax.Array) -> jax.Array:
+    """|A||v|, with one number for all the rows of a cone."""
+    return program.pool(magnitudes(program.A, abs(v), 1, 1))
+
+
+def beyond_rounding(miss: jax.Array, terms: jax.Array) -> jax.Array:
+    """The part of an error that the rounding of terms of this size does not explain."""
+    rounding = ROUNDING * tree.eps(miss) * terms
+    return miss - lax.clamp(-rounding, miss, rounding)
+
+
+def _size(terms: jax.Array, constant: jax.Array, typical: jax.Array) -> jax.Array:
+    """What the error of a sum is small against: its own terms, unless they are large and cancel.
+
+    Two late times, say, must still resolve the duration between them, which is the sum's constant.
+    """
+    size = jnp.minimum(terms, typical + tree.eps(terms) ** 0.25 * terms)
+    return jnp.where(constant > 0, jnp.minimum(size, constant / NEGLIGIBLE), size)
+
+
+def _joint_violation(
+    program: ConicProgram, v: jax.Array, e: jax.Array, excess: jax.Array, extents: jax.Array
+) -> jax.Array:
+    """The share of `extents` by which v must at least move to meet all broken rows at once.
+
+    Rows that contradict each other make it huge, however slightly each of them is broken.
+    """
+    weights = e * tree.ratio(e * excess, tree.max_abs(e * excess))
+    push, (lower, upper) = program.A.rmatvec(weights), program.bounds
+    blocked = v == jnp.where(push > 0, lower, upper)
+    needed, rate = jnp.vdot(weights, excess), tree.abs_dot(jnp.where(blocked, 0, push), extents)
+    return tree.ratio(needed, jnp.maximum(rate, needed))
 
 
 def _variables(
-    program: Program, v: jax.Array, reduced: jax.Array, near: jax.Array, reach: jax.Array
+    program: ConicProgram, v: jax.Array, reduced: jax.Array, near: jax.Array, reach: jax.Array
 ) -> tuple[jax.Array, ...]:
     """g(v); the multiplier of its constraint; the part of `reduced` that is left; their slack."""
     if program.g is not None:
@@ -137,7 +186,7 @@ def _variables(
     return jnp.vdot(l1, abs(v)), normal, reduced + kink + normal, slack
 
 
-def _descent(program: Program, v: jax.Array, reduced: jax.Array) -> jax.Array:
+def _descent(program: ConicProgram, v: jax.Array, reduced: jax.Array) -> jax.Array:
     """How far the Lagrangian can at most fall from v, given the curvature that is known."""
     bend = jnp.zeros_like(v) if program.ridge is None else program.ridge
     bend += 0 if program.modulus is None else program.modulus
@@ -150,49 +199,66 @@ def _descent(program: Program, v: jax.Array, reduced: jax.Array) -> jax.Array:
     return jnp.sum(jnp.where(jnp.isfinite(best), falls, jnp.inf))
 
 
-def _certainty(like: jax.Array) -> float:
-    """A ray counts if its residual is this small against its gain: 1.5e-8 in float64."""
-    return tree.eps(like) ** 0.5
+def _significant(ray: jax.Array, unit: jax.Array, faint: Any) -> tuple[jax.Array, jax.Array]:
+    """The ray without its faint entries, which are what is left of the start; and its length."""
+    sizes = abs(ray) / unit
+    extent = jnp.max(sizes, initial=0)
+    return jnp.where(sizes > faint * extent, ray, 0), extent
 
 
-def proves_infeasible(program: Program, units: Units, y: jax.Array) -> jax.Array:
-    """Farkas' lemma: no point within a huge multiple of the right-hand sides meets the rows."""
+def _proves(gain: jax.Array, size: jax.Array, misses: Any, terms: Any) -> jax.Array:
+    """Whether a ray gains more than rounding, and each miss is far smaller against its own terms.
+
+    The ray is then exact after a relative change of under √eps in each entry of the data.
+    """
+    eps = tree.eps(gain)
+    allowed = tree.safe_sqrt(eps * tree.ratio(gain, size))
+    worst = tree.max_of(lambda miss, term: abs(miss) - allowed * term, misses, terms)
+    return (gain > eps**0.75 * size) & (worst == 0)
+
+
+def proves_infeasible(
+    program: ConicProgram, units: Units, y: jax.Array, faint: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Farkas' lemma: whether the rows, weighted by y, add up to one that no point meets.
+
+    The second result is y as the proof used it, scaled so that this row reads 0 ≤ −1.
+    """
+    y, extent = _significant(y, units.rows, faint)
     rays = program.each_run(lambda run, u: run.farkas(u), y)
-    y, terms = (program.joined(ray[k] for ray in rays) for k in (0, 1))
-    push = -program.A.rmatvec(y)
+    y, sides = (program.joined(ray[k] for ray in rays) for k in (0, 1))
+    push, terms = -program.A.rmatvec(y), magnitudes(program.A, abs(y), 0, 1)
+    size = jnp.sum(abs(sides)) + units.length * extent
     if program.g is None:
         bound = jnp.where(push > 0, *program.bounds[::-1])
-        absorbed = jnp.where(jnp.isfinite(bound), push, 0)
-        own = absorbed * jnp.where(absorbed == 0, 0, bound)
+        # A far bound would turn a push that is about to vanish into a large loss.
+        loss = push * jnp.where(jnp.isfinite(bound), bound, 0)
+        spared = (loss > NEGLIGIBLE * size) & (abs(push) <= tree.eps(y) ** 0.5 * terms)
+        absorbed, own = (jnp.where(jnp.isfinite(bound) & ~spared, u, 0) for u in (push, loss))
     else:
         absorbed, own = program.g.farkas(push[: program.g.size])
         absorbed = jnp.pad(absorbed, (0, len(push) - len(absorbed)))
-    gain, size = -jnp.sum(terms) - jnp.sum(own), jnp.sum(abs(terms)) + jnp.sum(abs(own))
-    residual = tree.max_abs(units.columns * (push - absorbed))
-    # The right-hand sides that the ray uses set the length, as far as they are the larger.
-    length = jnp.maximum(units.length, tree.ratio(size, tree.max_abs(y / units.rows)))
-    return (gain > _certainty(y) * size) & (residual * length <= _certainty(y) * gain)
+    gain = -jnp.sum(sides) - jnp.sum(own)
+    return _proves(gain, size + jnp.sum(abs(own)), push - absorbed, terms), tree.ratio(y, gain)
 
 
-def proves_descent(program: Program, units: Units, v: jax.Array) -> jax.Array:
+def proves_descent(program: ConicProgram, units: Units, v: jax.Array, faint: Any) -> jax.Array:
     """Whether the objective falls for ever along v. If some point is feasible, it is unbounded."""
     if program.f is not None or not program.is_explicit:
         return jnp.asarray(False)
-    lower, upper = program.bounds
-    v = jnp.where(jnp.isfinite(jnp.where(v > 0, upper, lower)), 0, v)
+    if program.lower is not None:
+        v = jnp.where(jnp.isfinite(jnp.where(v < 0, *program.bounds)), 0, v)
+    v, extent = _significant(v, units.columns, faint)
     growth = program.each_run(lambda run, z: run.recession(z), program.A.matvec(v))
     rise = sum(slope for slope, _ in growth)
     rise += 0 if program.l1 is None else jnp.vdot(program.l1, abs(v))
-    gain, size = -jnp.vdot(program.q, v) - rise, tree.abs_dot(program.q, v) + rise
-    extent, level = tree.max_abs(v / units.columns), _certainty(v)
-    residual = tree.max_abs(units.rows * program.joined(excess for _, excess in growth))
-    bend = tree.max_abs(units.columns * (image := program.curve(v)))
-    flat = (bend <= level * units.curvature * extent) & (bend * units.length <= level * gain)
+    gain = -jnp.vdot(program.q, v) - rise
+    size = tree.abs_dot(program.q, v) + rise + units.cheapest * extent
+    misses, terms = [program.joined(excess for _, excess in growth)], [_row_terms(program, v)]
+    if program.P is None and program.ridge is None:
+        return _proves(gain, size, misses, terms)
+    image, bend = program.curve(v), jnp.vdot(v, units.curvature * v)
     # Near a flat direction the curvature is of second order, so it must be down to rounding.
-    flat &= jnp.vdot(v, image) <= 64 * level**2 * units.curvature * jnp.sum(
-        (v / units.columns) ** 2
-    )
-    if program.ridge is not None:
-        flat &= tree.max_abs(jnp.where(program.ridge > 0, v / units.columns, 0)) <= level * extent
-    price = jnp.maximum(units.price, tree.ratio(size, extent))
-    return flat & (gain > level * size) & (residual * price <= level * gain)
+    flat = jnp.vdot(v, image) <= ROUNDING * tree.eps(v) * bend
+    terms.append(jnp.sqrt(units.curvature) * jnp.sqrt(bend))
+    return flat & _proves(gain, size, [*misses, image], terms)

@@ -14,7 +14,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.operators import Congruence, Identity, Weighted, diagonal_matrix
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram, shift_intercept
 from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Rows
 from jaxcvx.functions.rules.sum import sum_of
 from jaxcvx.linear import Operator
@@ -35,14 +35,15 @@ class Argument(NamedTuple):
 
 
 class Lowering:
-    """Collects the parts of a `Program`. It lives only while a method is traced.
+    """Collects the parts of a `ConicProgram`. It lives only while a method is traced.
 
     With `proxes`, a function that has a prox may stay as it is; without, all must be conic.
     """
 
-    def __init__(self, x: Tree, proxes: bool) -> None:
+    def __init__(self, x: Tree, proxes: bool, means: jax.Array | None = None) -> None:
         self.layout, self.dtype, self.proxes = Layout.of(x), tree.dtype(x), proxes
-        self.width, self.point = self.layout.size, tree.flat(x)
+        self.width, self.means = self.layout.size, means
+        self.point = tree.flat(shift_intercept(x, means, 1))
         self.x = Argument(Blocks.at(Identity(self.width)), self.layout)
         self.offset, self.modulus = tree.number(0, x), None
         self.g: Opaque | None = None
@@ -112,7 +113,7 @@ class Lowering:
         self._vectors.update(lower=[(start, lower)], upper=[(start, upper)])
         return lambda y, w: w[start : start + len(lower)]
 
-    def program(self) -> Program:
+    def program(self) -> ConicProgram:
         def total(name: str, fill: float = 0) -> jax.Array | None:
             parts = [
                 jnp.pad(part, (start, self.width - start - len(part)), constant_values=fill)
@@ -125,7 +126,7 @@ class Lowering:
             alike = list(group)
             runs += [Interval.join(alike)] if linear else alike  # type: ignore[arg-type]
         q, square = total("q"), Blocks((), (), (self.width, self.width))
-        return Program(
+        return ConicProgram(
             q=self.full(0, self.width) if q is None else q,
             offset=self.offset,
             P=sum(self._curvature, square) if self._curvature else None,
@@ -138,6 +139,7 @@ class Lowering:
             g=self.g,
             A=Blocks.stack(self._matrices, self.width),
             runs=tuple(runs),
+            means=self.means,
             layout=self.layout,
         )
 

@@ -24,7 +24,12 @@ from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.rows import Layout, Opaque, Rows
 
 
-class Program(Module):
+def shift_intercept(x: Any, means: jax.Array | None, sign: int) -> Any:
+    """The point that predicts the same when sign·means is taken off the columns."""
+    return x if means is None else (x[0], x[1] + sign * jnp.tensordot(means, x[0], 1))
+
+
+class ConicProgram(Module):
     """A problem in the standard form. A part that is absent is None."""
 
     q: jax.Array
@@ -40,6 +45,8 @@ class Program(Module):
     g: Opaque | None
     A: Blocks
     runs: tuple[Rows, ...]
+    means: jax.Array | None
+    """What was taken off the columns of a loss. The intercept in v is that of the centred loss."""
     layout: Layout = static()
 
     @property
@@ -56,6 +63,13 @@ class Program(Module):
 
     def embed(self, x: Any) -> jax.Array:
         """The v with this x, and 0 in the auxiliary variables."""
+        return self._padded(shift_intercept(x, self.means, 1))
+
+    def restore(self, v: jax.Array) -> Any:
+        """The user's x."""
+        return shift_intercept(self.layout.restore(v), self.means, -1)
+
+    def _padded(self, x: Any) -> jax.Array:
         return jnp.pad(tree.flat(x), (0, len(self.q) - self.layout.size))
 
     def curve(self, v: jax.Array) -> jax.Array:
@@ -68,7 +82,7 @@ class Program(Module):
         if self.f is None:
             return tree.number(0, v), jnp.zeros_like(v)
         value, gradient = self.f.value_and_subgradient(self.layout.restore(v))
-        return value, self.embed(gradient)
+        return value, self._padded(gradient)
 
     def gradient(self, v: jax.Array, y: jax.Array) -> jax.Array:
         """That of the Lagrangian, without g."""
@@ -82,7 +96,7 @@ class Program(Module):
         """Σ h(z) with constraints left out, and how far each row lies outside its set."""
         misfits = self.each_run(lambda run, u: run.misfit(u, 0 * u, jnp.ones_like(u)), z)
         return sum((m.cost for m in misfits), 0 * self.offset), self.joined(
-            m.excess for m in misfits
+            abs(m.excess) for m in misfits
         )
 
     def prox(self, v: jax.Array, step_sizes: jax.Array) -> jax.Array:
@@ -108,6 +122,10 @@ class Program(Module):
     def joined(self, parts: Any) -> jax.Array:
         """Vectors end to end, of which there may be none."""
         return jnp.concatenate(list(parts) or [self.q[:0]])
+
+    def pool(self, sizes: jax.Array) -> jax.Array:
+        """One size for each row, with the largest for all rows that can only be scaled together."""
+        return self.over_rows(lambda run, u: run.pool(u), sizes)
 
     def multiplier(self, z: jax.Array, weights: jax.Array) -> jax.Array:
         return self.over_rows(lambda run, u, w: run.multiplier(u, w), z, weights)

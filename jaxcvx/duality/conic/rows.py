@@ -49,9 +49,9 @@ class Misfit(NamedTuple):
     cost: jax.Array
     """h(z), with constraints left out."""
     excess: jax.Array
-    """For each row: how far z lies outside the domain."""
-    size: jax.Array
-    """For each row: what the excess is small against."""
+    """z minus the nearest point of the domain."""
+    side: jax.Array
+    """For each row: the magnitude of that point, or of the cone's offset if that is larger."""
     gaps: jax.Array
     """Terms that add up to cost + h*(y) − ⟨y, z⟩."""
 
@@ -76,7 +76,7 @@ class Rows(Module):
         return jnp.full_like(sizes, jnp.max(sizes))
 
     def offsets(self, dtype: Any) -> jax.Array:
-        """The magnitudes of the right-hand sides, of shape (2, size); 0 where there is none."""
+        """The room that z = 0 has on either side of each row; negative where it lies outside."""
         return jnp.zeros((2, self.size), dtype)
 
     def prices(self, dtype: Any) -> jax.Array:
@@ -129,38 +129,38 @@ class Interval(Rows):
         y = weight * (z - jnp.clip(z, self.lower, self.upper))
         return y if self.below is None else jnp.clip(y, -self.below, self.above)
 
-    def _beyond(self, over: jax.Array, under: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The cost and the excess of rows that are this far over and under their bounds."""
-        below, above = self.slopes
-        price, amount = jnp.where(over > 0, above, below), jnp.maximum(jnp.maximum(over, under), 0)
+    def _beyond(self, outside: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The cost and the excess of rows that lie this far above their bounds, or below."""
+        if self.below is None or self.above is None:
+            return jnp.zeros_like(outside), outside
+        price = jnp.where(outside > 0, self.above, self.below)
         hard = price == jnp.inf
-        return jnp.where(hard, 0, price) * amount, jnp.where(hard, amount, 0)
+        return jnp.where(hard, 0, price) * abs(outside), jnp.where(hard, outside, 0)
 
     def _bound(self, y: jax.Array) -> jax.Array:
         return jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
 
     def misfit(self, z: jax.Array, y: jax.Array, reach: jax.Array) -> Misfit:
-        costs, excess = self._beyond(z - self.upper, self.lower - z)
-        return Misfit(jnp.sum(costs), excess, abs(z), costs + y * (self._bound(y) - z))
+        nearest = jnp.clip(z, self.lower, self.upper)
+        costs, excess = self._beyond(z - nearest)
+        return Misfit(jnp.sum(costs), excess, abs(nearest), costs + y * (self._bound(y) - z))
 
     def pool(self, sizes: jax.Array) -> jax.Array:
         return sizes
 
     def offsets(self, dtype: Any) -> jax.Array:
-        return finite_sizes(jnp.stack([self.lower, self.upper]))
+        return jnp.stack([self.upper, -self.lower])
 
     def prices(self, dtype: Any) -> jax.Array:
         return jnp.maximum(*map(finite_sizes, self.slopes))
 
     def farkas(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        below, above = self.slopes
-        hard = jnp.where(y > 0, above, below) == jnp.inf
-        y = jnp.where(hard & jnp.isfinite(self._bound(y)), y, 0)
-        return y, y * self._bound(y)
+        bound = self._bound(y)
+        y = jnp.where(jnp.isfinite(bound), self._beyond(y)[1], 0)
+        return y, y * jnp.where(y == 0, 0, bound)
 
     def recession(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        over, under = jnp.where(self.upper < jnp.inf, z, 0), jnp.where(self.lower > -jnp.inf, -z, 0)
-        costs, excess = self._beyond(over, under)
+        costs, excess = self._beyond(jnp.where(jnp.isfinite(self._bound(z)), z, 0))
         return jnp.sum(costs), excess
 
 
@@ -180,6 +180,11 @@ class Cones(Rows):
     def size(self) -> int:
         return self.offset.size
 
+    @property
+    def room(self) -> jax.Array:
+        """The size of each cone's offset, negated unless z = 0 is known to lie that far inside."""
+        return -jnp.max(abs(self.offset), axis=1)
+
     def project_one(self, u: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -194,7 +199,7 @@ class Cones(Rows):
         slack = self.offset.ravel() - z
         size = self.pool(jnp.maximum(abs(z), abs(self.offset.ravel())))
         gaps = jnp.sum((y * slack).reshape(self.offset.shape), axis=1)
-        return Misfit(tree.number(0, z), abs(self.project(-slack)), size, gaps)
+        return Misfit(tree.number(0, z), self.project(-slack), size, gaps)
 
     def pool(self, sizes: jax.Array) -> jax.Array:
         largest = jnp.max(sizes.reshape(self.offset.shape), axis=1, keepdims=True)
@@ -202,7 +207,7 @@ class Cones(Rows):
 
     def offsets(self, dtype: Any) -> jax.Array:
         # One for each cone, so that a large cone does not outvote all other rows.
-        first = jnp.zeros_like(self.offset).at[:, 0].set(jnp.max(abs(self.offset), axis=1))
+        first = jnp.zeros_like(self.offset).at[:, 0].set(self.room)
         return jnp.stack([first.ravel()] * 2)
 
     def farkas(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -215,6 +220,11 @@ class Cones(Rows):
 
 class SecondOrder(Cones):
     """u[0] ≥ ‖u[1:]‖."""
+
+    @property
+    def room(self) -> jax.Array:
+        inside = self.offset[:, 0] > 2 * jnp.sum(abs(self.offset[:, 1:]), axis=1)
+        return jnp.where(inside, self.offset[:, 0], super().room)
 
     def project_one(self, u: jax.Array) -> jax.Array:
         return SecondOrderCone().project(u)
@@ -275,7 +285,7 @@ class Opaque(Rows):
     def misfit(self, z: jax.Array, y: jax.Array, reach: jax.Array) -> Misfit:
         near, cost = self.prox(z + reach * y, reach), self.cost(z)
         gaps = jnp.append(y * (near - z), cost - self.cost(near))
-        return Misfit(cost, abs(z - near), self.pool(abs(z)), gaps)
+        return Misfit(cost, z - near, self.pool(abs(z)), gaps)
 
     def prices(self, dtype: Any) -> jax.Array:
         slope = self.function.subgradient(

@@ -13,7 +13,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.module import require, static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.ridge import WithRidge
-from jaxcvx.functions.sets.set import SLACK, indicator
+from jaxcvx.functions.sets.set import SLACK, indicator, own_sizes
 
 
 def as_weight(weight: Any, name: str = "weight") -> jax.Array:
@@ -131,8 +131,8 @@ class Entrywise(Function):
             return super().violation(x)
         u, _, parts = self._entries(x)
         nearest = parts._clip(u)
-        distance = tree.max_abs(u - nearest)
-        return distance, tree.ratio(distance, jnp.maximum(tree.max_abs(u), tree.max_abs(nearest)))
+        shares = tree.ratio(u - nearest, jnp.maximum(own_sizes(u), abs(nearest)))
+        return tree.max_abs(u - nearest), tree.max_abs(shares)
 
     def __call__(self, x: Tree) -> jax.Array:
         return self.cost(x) + (indicator(self.violation(x)[1]) if self._constrains else 0)

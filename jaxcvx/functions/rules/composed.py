@@ -11,6 +11,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.wrapper import Wrapper
+from jaxcvx.functions.sets.set import row_sizes
 from jaxcvx.linear import as_operator
 
 
@@ -66,9 +67,11 @@ class Composed(Wrapper):
         image = self.A.matvec(x)
         absolute, relative = self.function.violation(image)
         # Ax may be small only because its terms cancel, and those set the scale.
-        norms = self.A.squared_norms(0)
-        terms = 0 if norms is None else tree.max_abs(jnp.sqrt(norms / len(image)) * x.T)
-        return absolute, jnp.minimum(relative, tree.ratio(absolute, terms, jnp.inf))
+        terms = row_sizes(self.A, x)
+        if self.function.separable and self.function.supports("project"):
+            nearest = self.function.project(image)
+            return absolute, tree.max_abs(tree.ratio(image - nearest, terms + abs(nearest)))
+        return absolute, jnp.minimum(relative, tree.ratio(absolute, tree.max_abs(terms), jnp.inf))
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         value, gradient, minorant = self.function.evaluate(self.A.matvec(x), None, hint)

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import as_array
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.affine_map import OfAffineMap
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.section import Section, is_box
-from jaxcvx.functions.sets.set import SLACK
+from jaxcvx.functions.sets.set import SLACK, row_sizes
+from jaxcvx.linear import Dense, as_operator
 from jaxcvx.linear.krylov import conjugate_gradients
 
 MOST_FACTORED = 2**22
@@ -28,24 +30,27 @@ class _Rows(OfAffineMap, Constraint):
         return self.A.matvec(x) - self.b
 
     def residual_sizes(self, x: Tree) -> jax.Array:
-        norms = self.A.squared_norms(1)
-        norms = self.A.norm_squared() if norms is None else norms
-        return tree.safe_sqrt(norms) * tree.scaled_norm(x) + abs(self.b)
+        return row_sizes(self.A, x) + abs(self.b)
 
 
 class Polyhedron(_Rows):
-    """Ax ≤ b. It has no cheap projection, so it takes a method for constraints.
+    """Ax ≤ b, where b may hold +∞. It has no cheap projection, so it takes a method for constraints.
 
     >>> float(cx.Polyhedron([[1, 1], [-1, 0]], [2, 0])([1.0, 1.0]))
     0.0
     """
 
     def __init__(self, A: Any, b: Any) -> None:
-        super().__init__(A, b)
+        self.A = as_operator(A, "A")
+        self.b = as_array(b, "b", shape=(self.A.shape[0],), finite=False)
+        require(lambda b: b > -np.inf, self.b, message="b holds NaN or -inf, so the set is empty.")
+        message = "a row of A is zero and its b is negative, so the set is empty."
+        if isinstance(self.A, Dense):
+            require(lambda A, b: (A != 0).any(1) | (b >= 0), self.A.matrix, self.b, message=message)
+            return
         with jax.ensure_compile_time_eval():
             norms = self.A.squared_norms(1)
         if norms is not None:
-            message = "a row of A is zero and its b is negative, so the set is empty."
             require(lambda norms, b: (norms > 0) | (b >= 0), norms, self.b, message=message)
 
 
@@ -74,31 +79,33 @@ class Affine(_Rows):
             message = "the equations Ax = b contradict each other, so the set is empty."
             require(lambda a, b: a <= b, misfit, allowed, message=message)
 
-    def _least_norm(self, target: jax.Array) -> jax.Array:
-        """The shortest x with Ax = target."""
+    def _least_norm(self, target: jax.Array) -> tuple[jax.Array, Any]:
+        """The shortest x with Ax = target, and whether it was found."""
         if self.inverse is not None:
-            return self.inverse @ target
+            return self.inverse @ target, True
         norms = self.A.squared_norms(1)
-        multipliers, _ = conjugate_gradients(
+        multipliers, found = conjugate_gradients(
             lambda y: self.A.matvec(self.A.rmatvec(y)),
             target,
             precondition=lambda r: r if norms is None else tree.ratio(r, norms),
             max_steps=2 * len(target) + 10,
             tol=tree.eps(target) ** 0.6,
         )
-        return self.A.rmatvec(multipliers)
+        return self.A.rmatvec(multipliers), found
 
     def project(self, x: Tree) -> Tree:
         # The second pass removes the rounding of the first, which is relative to the far point.
+        # What both leave undone shows as a violation.
         for _ in range(2):
-            x = x - self._least_norm(self.residuals(x))
+            x = x - self._least_norm(self.residuals(x))[0]
         return x
 
     def conjugate(self, v: Tree) -> jax.Array:
-        return jnp.where(self.dual_scale(v) == 1, jnp.vdot(v, self._least_norm(self.b)), jnp.inf)
+        point, found = self._least_norm(self.b)
+        return jnp.where(found & (self.dual_scale(v) == 1), jnp.vdot(v, point), jnp.inf)
 
     def dual_scale(self, v: Tree) -> Scalar:
-        along_the_set = tree.scaled_norm(v - self._least_norm(self.A.matvec(v)))
+        along_the_set = tree.scaled_norm(v - self._least_norm(self.A.matvec(v))[0])
         return tree.number(along_the_set <= SLACK * tree.eps(v) * tree.scaled_norm(v), v)
 
     def merge(self, other: Function) -> Function | None:

@@ -14,7 +14,7 @@ from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, complaint, modules, require
 from jaxcvx.core.tree import Tree
-from jaxcvx.functions.sets.set import Set
+from jaxcvx.functions.sets.set import Set, own_sizes
 from jaxcvx.linear.krylov import arbitrary_vector
 
 
@@ -119,14 +119,14 @@ class _OfFunction(Constraint):
         )
 
     def residual_sizes(self, x: Tree) -> jax.Array:
-        # The terms of h's linearisation. Those along x may cancel; along arbitrary directions of
-        # the same length they do not, and no Jacobian is formed.
+        # The terms of h's linearisation. Those along x may cancel; along arbitrary directions with
+        # entries of the same sizes they do not, and no Jacobian is formed.
         values, slope = jax.linearize(self.residuals, x)
         flat, restore = tree.ravel(x)
         probe = arbitrary_vector(flat)
-        probe *= tree.ratio(tree.scaled_norm(flat), tree.norm(probe))
+        probe *= len(flat) ** 0.5 / tree.norm(probe)
         along = slope(x)
-        across = sum(abs(slope(restore(p))) for p in (probe, probe[::-1]))
+        across = sum(abs(slope(restore(p * own_sizes(flat)))) for p in (probe, probe[::-1]))
         return jnp.nan_to_num(abs(values - along) + abs(along) + across, posinf=0)
 
 

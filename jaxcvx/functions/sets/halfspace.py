@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
@@ -15,7 +16,7 @@ from jaxcvx.core.module import complaint, require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.section import Section, is_box
-from jaxcvx.functions.sets.set import SLACK
+from jaxcvx.functions.sets.set import SLACK, own_sizes
 
 
 class _OneRow(Constraint):
@@ -23,7 +24,8 @@ class _OneRow(Constraint):
         self.a = jax.tree.map(lambda u: arrays.as_array(u, "a"), a, is_leaf=arrays.is_array_like)
         if not jax.tree.leaves(self.a):
             raise TypeError(complaint("a holds no array."))
-        self.b = arrays.as_array(b, "b", shape=())
+        self.b = arrays.as_array(b, "b", shape=(), finite=self.equality)
+        require(lambda b: b > -np.inf, self.b, message="b is NaN or -inf, so the set is empty.")
         require(
             lambda b, *a: reduce(or_, ((u != 0).any() for u in a), self._holds_at_zero(b)),
             self.b,
@@ -51,13 +53,13 @@ class _OneRow(Constraint):
         return (tree.dot(self.a, x) - self.b)[None]
 
     def residual_sizes(self, x: Tree) -> jax.Array:
-        return (tree.scaled_norm(self.a) * tree.scaled_norm(x) + abs(self.b))[None]
+        return (tree.abs_dot(self.a, own_sizes(x)) + abs(self.b))[None]
 
     def _multiple(self, product: jax.Array) -> jax.Array:
         """The multiple of a that has this product with a; for a halfspace, at least 0."""
         length = tree.scaled_norm(self.a)
-        multiple = tree.ratio(tree.ratio(product, length), length)
-        return multiple if self.equality else jnp.where(multiple <= 0, 0, multiple)
+        product = product if self.equality else jnp.where(product <= 0, 0, product)
+        return tree.ratio(tree.ratio(product, length), length)
 
     def project(self, x: Tree) -> Tree:
         x = tree.move(x, -self._multiple(self.residuals(x)[0]), self.a)
@@ -65,7 +67,8 @@ class _OneRow(Constraint):
         return tree.move(x, -jax.lax.stop_gradient(self._multiple(self.residuals(x)[0])), self.a)
 
     def conjugate(self, v: Tree) -> jax.Array:
-        value = self._multiple(tree.dot(self.a, v)) * self.b
+        multiple = self._multiple(tree.dot(self.a, v))
+        value = multiple * jnp.where(multiple == 0, 0, self.b)
         return jnp.where(self.dual_scale(v) == 1, value, jnp.inf)
 
     def dual_scale(self, v: Tree) -> Scalar:

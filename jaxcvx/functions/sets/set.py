@@ -6,11 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import is_float
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.linear import Dense, Operator, Sparse
+from jaxcvx.linear.operator import along_rows
 
 SLACK = 32
 """In eps: a point this far outside, relative to its size, is inside. Projections round too."""
+FAR = 1e9
+"""A bound of this size usually stands for "no limit". It is enforced, but sets no scale."""
 
 
 def indicator(relative_violation: jax.Array) -> jax.Array:
@@ -58,6 +63,22 @@ class Set(Function):
         distance = tree.max_abs(tree.sub(x, nearest))
         size = jnp.maximum(tree.scaled_norm(x), tree.scaled_norm(nearest))
         return distance, tree.ratio(distance, size)
+
+
+def own_sizes(x: Tree) -> Tree:
+    """|x| entry by entry, with a faint share of the largest so that a 0 may still be rounded."""
+    least = tree.eps(x) ** 0.5 * tree.max_abs(x)
+    return jax.tree.map(lambda u: abs(u) + least, x)
+
+
+def row_sizes(A: Operator, x: jax.Array) -> jax.Array:
+    """The size of the terms in each row of Ax, or a norm where A does not show its entries."""
+    if isinstance(A, Dense | Sparse):
+        entries = jax.tree.map(lambda u: abs(u) if is_float(u) else u, A)
+        return entries.matvec(own_sizes(x))
+    norms = A.squared_norms(1)
+    norms = jnp.full(A.shape[0], A.norm_squared()) if norms is None else norms
+    return along_rows(tree.safe_sqrt(norms) * tree.scaled_norm(x), x)
 
 
 def excess(amount: jax.Array, limit: Scalar) -> tuple[jax.Array, jax.Array]:

@@ -48,7 +48,7 @@ def balancer(weights: jax.Array, invert: Callable[[jax.Array], Any]) -> Callable
 
 
 def best_plan(gain: jax.Array, q: float, sums: Any) -> tuple[jax.Array, jax.Array]:
-    """The plan, and the multipliers of x ≥ 0."""
+    """The plan, and the multipliers of x ≥ 0. The plan is NaN if the method did not find it."""
     eps, unit = tree.eps(gain), tree.max_abs(sums)
     gain = gain - jnp.max(gain, axis=1, keepdims=True)
     gain = gain - jnp.max(gain, axis=0, keepdims=True)
@@ -58,7 +58,9 @@ def best_plan(gain: jax.Array, q: float, sums: Any) -> tuple[jax.Array, jax.Arra
     columns *= jnp.sum(rows) / jnp.sum(columns)
     plan, slack = _follow_path(tree.ratio(gain, size), tree.ratio(q * unit, size), rows, columns)
     used = (plan > slack * jnp.outer(rows, columns)) & (sums[0][:, None] > 0) & (sums[1][None] > 0)
-    return _rounded(unit * jnp.where(used, plan, 0 * gain), sums), size * slack
+    found = jnp.vdot(plan, slack) <= eps**0.5 * jnp.sum(rows)
+    plan = _rounded(unit * jnp.where(used, plan, 0 * gain), sums)
+    return jnp.where(found, plan, jnp.nan), size * slack
 
 
 def _follow_path(gain: jax.Array, q: jax.Array, rows: jax.Array, columns: jax.Array) -> Any:

@@ -19,13 +19,13 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.duality.conic.blocks import diagonal
 from jaxcvx.duality.conic.lowering import Lowering
 from jaxcvx.duality.conic.operators import Congruence, Copies, Identity, diagonal_matrix
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.linear.krylov import conjugate_gradients
 from jaxcvx.methods.constrained import primal_dual
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
 
 PERIOD = 25
 MOST_FACTORED = 2000
@@ -74,7 +74,7 @@ def _moving(state: ADMMState) -> tuple[jax.Array, ...]:
 
 def _moved(state: ADMMState, values: tuple[jax.Array, ...]) -> ADMMState:
     state = state.replace(**dict(zip(_MOVING, values, strict=True)))
-    return state.replace(x=state.program.layout.restore(state.v))
+    return state.replace(x=state.program.restore(state.v))
 
 
 class ADMM(Method):
@@ -141,15 +141,15 @@ class ADMM(Method):
         y, w = primal_dual.first_multipliers(form, program, units, v, self.dual)
         seen, k = primal_dual.smoothness(program, units.columns, v, quadratic=False), jnp.int32(0)
         penalty = self._penalty(program, units, tree.number(self.penalty, v), 2 * seen, k)
-        x, z = program.layout.restore(v), program.A.matvec(v)
-        common, total = (x, v, y, program, units, Verdict.none()), tree.zeros_like((v, z, v, y, w))
+        x, z = program.restore(v), program.A.matvec(v)
+        common, total = (x, v, y, program, units, Rays.none(y)), tree.zeros_like((v, z, v, y, w))
         return ADMMState(*common, v, z, w, k, penalty, seen, total, k)
 
     def step(self, problem: Function, state: ADMMState) -> ADMMState:
         program, rho, alpha, u = state.program, state.penalty, self.relaxation, state.u
         # The unknown is the change of u, so an inexact solve is corrected by the next one.
         pull = state.y + rho.rows * (program.A.matvec(u) - state.z)
-        slope = program.gradient(u, pull) - jnp.where(state.verdict.seeking, program.q, 0)
+        slope = program.gradient(u, pull) - jnp.where(state.rays.seeking, program.q, 0)
         u = u - _solve(state, slope + state.w + rho.variables * (u - state.v))
 
         z = alpha * program.A.matvec(u) + (1 - alpha) * state.z + state.y / rho.rows
@@ -172,7 +172,7 @@ class ADMM(Method):
         new = new.replace(total=tree.add(state.total, _moving(new)))
 
         def changes(s: ADMMState) -> Any:
-            return _moving(s), {k: getattr(s, k) for k in ("verdict", "penalty", "total", "opened")}
+            return _moving(s), {k: getattr(s, k) for k in ("rays", "penalty", "total", "opened")}
 
         values, rest = lax.cond(
             due, lambda: changes(self._review(state, new)), lambda: changes(new)
@@ -180,22 +180,24 @@ class ADMM(Method):
         return _moved(new, values).replace(**rest)
 
     def report(self, problem: Function, state: ADMMState) -> Report:
-        return primal_dual.report(problem, self._lower(problem, state.x), state)
+        level = primal_dual.early_level(state.program, state.k)
+        return primal_dual.report(problem, self._lower(problem, state.x), state, level)
 
     def _review(self, old: ADMMState, new: ADMMState) -> ADMMState:
         """Try the last change as a ray, restart, and balance the residuals."""
         program, units, rho = new.program, new.units, new.penalty
-        verdict = old.verdict.after(program, units, new.v - old.v, new.y - old.y)
-        afresh = verdict.seeking & ~old.verdict.seeking
+        rays = old.rays.after(program, units, new.v - old.v, new.y - old.y)
+        afresh = rays.seeking & ~old.rays.seeking
         new = _averaged(new) if self.adaptive else new
         new = _moved(new, tree.where(afresh, tree.zeros_like(new.total), _moving(new)))
-        new = new.replace(verdict=verdict, total=tree.where(afresh, _moving(new), new.total))
+        new = new.replace(rays=rays, total=tree.where(afresh, _moving(new), new.total))
         primal, dual = _residuals(new)
         ratio = jnp.clip(jnp.sqrt(primal / dual), 1e-2, 1e2)
         change = self.adaptive & ((ratio > IMBALANCE) | (ratio < 1 / IMBALANCE))
-        change &= (new.k % PERIOD == 0) & (4 * (new.k - rho.since) >= new.k) & ~verdict.seeking
+        change &= (new.k % PERIOD == 0) & (4 * (new.k - rho.since) >= new.k) & ~rays.seeking
         span, bent = tree.eps(ratio) ** 0.4, new.seen > rho.smoothness
-        level = jnp.where(change, jnp.clip(rho.level * ratio, span, 1 / span), rho.level)
+        level = jnp.clip(rho.level * ratio, span / units.growth(new.v), 1 / span)
+        level = jnp.where(change, level, rho.level)
         level = jnp.where(afresh, self.penalty, level)
         smoothness = jnp.where(bent, 2 * new.seen, rho.smoothness)
         since = jnp.where(change, new.k, rho.since)
@@ -209,7 +211,7 @@ class ADMM(Method):
         return new.replace(penalty=penalty)
 
     def _penalty(
-        self, program: Program, units: Units, level: jax.Array, smoothness: Any, since: Any
+        self, program: ConicProgram, units: Units, level: jax.Array, smoothness: Any, since: Any
     ) -> Penalty:
         def emphasis(run: Any, ones: jax.Array) -> jax.Array:
             if not isinstance(run, Interval):
@@ -236,7 +238,7 @@ class ADMM(Method):
             factor = jnp.linalg.cholesky(matrix + jnp.diag(16 * tree.eps(d) * jnp.diagonal(matrix)))
         return Penalty(level, rows, variables, smoothness, factor, since)
 
-    def _factors(self, program: Program) -> bool:
+    def _factors(self, program: ConicProgram) -> bool:
         if self.system != "auto":
             return self.system == "cholesky"
         rows, columns = program.A.shape

@@ -14,7 +14,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
@@ -23,7 +23,7 @@ from jaxcvx.functions.rules.sum import Sum
 from jaxcvx.methods.constrained import inner as nested
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.penalties import Augmented, one_sided
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
 from jaxcvx.methods.curvature.lbfgs import LBFGS
 from jaxcvx.methods.gradient.nesterov import Nesterov
 
@@ -122,7 +122,7 @@ class AugmentedLagrangian(Method):
         if self.kind == "exponential":
             sign = one_sided(program)[0]
             y = jnp.where((sign != 0) & (y == 0), sign * units.price * units.rows, y)
-        common = program.layout.restore(v), v, y, program, units, Verdict.none()
+        common = program.restore(v), v, y, program, units, Rays.none(y)
         inf = jnp.inf * one
         return MultiplierState(*common, y, 0 * y, weights, one, inf, inf, jnp.int32(0))
 
@@ -167,7 +167,7 @@ class AugmentedLagrangian(Method):
             centre = jnp.where((sign != 0) & (abs(centre) < least), sign * least, centre)
         ray = y - state.centre
         new = state.replace(
-            x=program.layout.restore(v),
+            x=program.restore(v),
             v=v,
             y=y,
             centre=centre,
@@ -190,14 +190,14 @@ def penalty_weights(units: Units, penalty: Any, otherwise: float) -> jax.Array:
     return jnp.full_like(units.rows, penalty)
 
 
-def _pinned(program: Program, v: jax.Array, block: jax.Array, blocks: int) -> Program:
+def _pinned(program: ConicProgram, v: jax.Array, block: jax.Array, blocks: int) -> ConicProgram:
     """The program with every variable outside one block fixed."""
     inside = jnp.arange(len(v), dtype=block.dtype) // -(-len(v) // blocks) == block
     lower, upper = (jnp.where(inside, bound, v) for bound in program.bounds)
     return program.replace(lower=lower, upper=upper)
 
 
-def _kept_terms(program: Program) -> list[Function]:
+def _kept_terms(program: ConicProgram) -> list[Function]:
     if program.g is not None:
         return [_OwnTerm(program)]
     if program.l1 is None and program.lower is None:
@@ -217,7 +217,9 @@ class _OwnTerm(Function):
         return self.program.prox(v, jnp.full_like(v, step_size))
 
 
-def _newton_update(smooth: Augmented, program: Program, v: jax.Array, y: jax.Array) -> jax.Array:
+def _newton_update(
+    smooth: Augmented, program: ConicProgram, v: jax.Array, y: jax.Array
+) -> jax.Array:
     """λ + (∇hᵀ·H⁻¹·∇h)⁻¹·(h − ∇hᵀ·H⁻¹·∇L) on the active rows and free variables, or else y."""
 
     def miss(run: Any, z: jax.Array, y: jax.Array) -> jax.Array:

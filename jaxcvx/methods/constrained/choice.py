@@ -8,7 +8,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.conic import standard_form
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Cones, Semidefinite, order_of
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.methods.constrained.admm import ADMM
@@ -29,11 +29,11 @@ MOST_SQP_WORK = 1e8
 
 
 @jax.jit
-def _program(problem: Function, x: Tree) -> Program:
+def _program(problem: Function, x: Tree) -> ConicProgram:
     return standard_form.lower(problem, x).program()
 
 
-def _work(program: Program, dense_hessian: bool) -> float:
+def _work(program: ConicProgram, dense_hessian: bool) -> float:
     """The multiplications in one interior-point step, roughly; infinite if A would not fit."""
     (rows, columns), (way, order) = program.A.shape, choose_way(program, dense_hessian)
     if rows * columns > MOST_DENSE:

@@ -53,6 +53,7 @@ class InteriorPoint(Method):
         return barrier.step(problem, state, way) if curved else conic.step(state, way)
 
     def report(self, problem: Function, state: conic.ConicState) -> Report:
-        if is_conic(problem):
-            return primal_dual.report(problem, lower(problem, state.x), state)
-        return local_model.report(problem, state, state.y, proxes=False)
+        if not is_conic(problem):
+            return local_model.report(problem, state, state.y, proxes=False)
+        form = lower(problem, state.x)
+        return primal_dual.report(problem, form, state, conic.violation_level(state))

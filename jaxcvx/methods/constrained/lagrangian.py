@@ -18,7 +18,7 @@ from jaxcvx.linear.krylov import largest_eigenvalue
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.augmented_lagrangian import penalty_weights
 from jaxcvx.methods.constrained.penalties import Augmented
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
 
 
 class LagrangianState(PrimalDualState):
@@ -68,7 +68,7 @@ class LagrangianMethod(Method):
         if alpha is None:
             bend = jax.linearize(Augmented(problem, program, y, weights, None).subgradient, v)[1]
             alpha = 1 / (2 * jnp.fmax(largest_eigenvalue(bend, v), units.price / units.length))
-        common = program.layout.restore(v), v, y, program, units, Verdict.none()
+        common = program.restore(v), v, y, program, units, Rays.none(y)
         return LagrangianState(*common, y, weights, tree.number(alpha, v))
 
     def step(self, problem: Function, state: LagrangianState) -> LagrangianState:
@@ -82,7 +82,7 @@ class LagrangianMethod(Method):
             else alpha * units.price / units.length
         )
         centre = state.centre + share * (y - state.centre)
-        new = state.replace(x=program.layout.restore(v), v=v, y=smooth.at(v)[2], centre=centre)
+        new = state.replace(x=program.restore(v), v=v, y=smooth.at(v)[2], centre=centre)
         if self.step_size is not None:
             return new
         move = tree.norm(v - state.v)

@@ -15,7 +15,7 @@ from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Report
 from jaxcvx.duality.conic import errors
 from jaxcvx.duality.conic.blocks import Blocks
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.standard_form import is_curved, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.functions.rules.sum import as_sum
@@ -27,12 +27,16 @@ ARMIJO = 1e-4
 MOST_HALVINGS = 40
 
 
-def program_at(problem: Function, like: Program, v: jax.Array, proxes: bool = False) -> Program:
+def program_at(
+    problem: Function, like: ConicProgram, v: jax.Array, proxes: bool = False
+) -> ConicProgram:
     """The standard form, with the nonlinear constraints replaced by their tangents at v."""
-    return lower(problem, like.layout.restore(v), proxes=proxes).program()
+    return lower(problem, like.restore(v), proxes=proxes).program()
 
 
-def lagrangian_hessian(problem: Function, like: Program, v: jax.Array, y: jax.Array) -> jax.Array:
+def lagrangian_hessian(
+    problem: Function, like: ConicProgram, v: jax.Array, y: jax.Array
+) -> jax.Array:
     matrix = jax.jacfwd(lambda u: program_at(problem, like, u).gradient(u, y))(v)
     return (matrix + matrix.T) / 2
 
@@ -43,7 +47,7 @@ def made_definite(matrix: jax.Array, least: Any) -> jax.Array:
     return (vectors * jnp.maximum(abs(values), least)[None]) @ vectors.T
 
 
-def quadratic_model(program: Program, v: jax.Array, hessian: jax.Array) -> Program:
+def quadratic_model(program: ConicProgram, v: jax.Array, hessian: jax.Array) -> ConicProgram:
     """The program with its smooth cost replaced by a quadratic that has the same slope at v."""
     slope = program.curve(v) + program.q + program.smooth(v)[1]
     P = Blocks.at(Dense(hessian))
@@ -69,14 +73,13 @@ def backtrack(accepts: Callable[[jax.Array], jax.Array], first: jax.Array) -> ja
 def report(problem: Function, state: PrimalDualState, ray: jax.Array, proxes: bool) -> Report:
     """Tangents of convex constraints only enlarge the set, so bounds and rays stay proofs."""
     form, units = lower(problem, state.x, proxes=proxes), state.units
-    program, verdict = form.program(), state.verdict
+    program, rays = form.program(), state.rays
     if is_curved(problem):
         units = Units.of(program, state.v, slack=None).replace(price=units.price)
     if all(term.convex for term in as_sum(problem).terms if term.is_set):
-        verdict = verdict.replace(infeasible=errors.proves_infeasible(program, units, ray))
-    return primal_dual.report(
-        problem, form, state.replace(program=program, units=units, verdict=verdict)
-    )
+        infeasible, farkas = errors.proves_infeasible(program, units, ray, tree.eps(ray) ** 0.5)
+        rays = rays.replace(infeasible=infeasible, farkas=farkas)
+    return primal_dual.report(problem, form, state.replace(program=program, units=units, rays=rays))
 
 
 def rounding(*sizes: jax.Array) -> jax.Array:

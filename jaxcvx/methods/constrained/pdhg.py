@@ -14,12 +14,12 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.linear.krylov import largest_eigenvalue
 from jaxcvx.methods.constrained import primal_dual
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
 
 PERIOD = 100
 """The steps between two tests for a restart, each of which costs about ten steps."""
@@ -54,7 +54,7 @@ class Epoch(Module):
     weight: jax.Array
     drift: jax.Array
     smoothness: jax.Array
-    verdict: Verdict
+    rays: Rays
 
 
 class PDHGState(PrimalDualState):
@@ -109,10 +109,10 @@ class PDHG(Method):
         weight = self.primal_weight * units.price / units.length
         smoothness, inf = primal_dual.smoothness(program, d, v), tree.number(jnp.inf, v)
         sizes = _step_sizes(units, norm, weight, smoothness)
-        z, zero, verdict = Pair(v, y), jnp.int32(0), Verdict.none()
-        epoch = Epoch(z, sizes, program.q, zero, inf, inf, weight, 0 * weight, smoothness, verdict)
-        x = program.layout.restore(v)
-        return PDHGState(x, v, y, program, units, verdict, z, zero, epoch, norm)
+        z, zero, rays = Pair(v, y), jnp.int32(0), Rays.none(y)
+        epoch = Epoch(z, sizes, program.q, zero, inf, inf, weight, 0 * weight, smoothness, rays)
+        x = program.restore(v)
+        return PDHGState(x, v, y, program, units, rays, z, zero, epoch, norm)
 
     def step(self, problem: Function, state: PDHGState) -> PDHGState:
         return _tested_if_due(_halpern(state), True)
@@ -123,7 +123,8 @@ class PDHG(Method):
 
     def report(self, problem: Function, state: PDHGState) -> Report:
         form = lower(problem, state.x, proxes=True)
-        return primal_dual.report(problem, form, state.replace(verdict=state.epoch.verdict))
+        level = primal_dual.early_level(state.program, state.k)
+        return primal_dual.report(problem, form, state.replace(rays=state.epoch.rays), level)
 
 
 def _halpern(state: PDHGState) -> PDHGState:
@@ -139,7 +140,7 @@ def _halpern(state: PDHGState) -> PDHGState:
 def _tested_if_due(state: PDHGState, moved: Any) -> PDHGState:
     due = moved & (state.k % PERIOD == 0)
     z, epoch = lax.cond(due, lambda: _test(state), lambda: (state.z, state.epoch))
-    return state.replace(x=state.program.layout.restore(state.v), z=z, epoch=epoch)
+    return state.replace(x=state.program.restore(state.v), z=z, epoch=epoch)
 
 
 def _step_sizes(units: Units, norm: Any, weight: Any, smoothness: Any) -> StepSizes:
@@ -148,7 +149,7 @@ def _step_sizes(units: Units, norm: Any, weight: Any, smoothness: Any) -> StepSi
     return StepSizes(units.columns**2 / (norm * weight + smoothness), sigma, 1 / sigma)
 
 
-def _map(program: Program, epoch: Epoch, z: Pair) -> Pair:
+def _map(program: ConicProgram, epoch: Epoch, z: Pair) -> Pair:
     tau, sigma, over_sigma = epoch.step_sizes
     slope = epoch.q + program.A.rmatvec(z.y)
     v = program.prox(z.v - tau * (slope + program.curve(z.v) + program.smooth(z.v)[1]), tau)
@@ -164,7 +165,7 @@ def _follow_curvature(state: PDHGState, new: Pair) -> Epoch:
     return epoch.replace(smoothness=smoothness, step_sizes=sizes)
 
 
-def _error(program: Program, epoch: Epoch, move: Pair) -> jax.Array:
+def _error(program: ConicProgram, epoch: Epoch, move: Pair) -> jax.Array:
     """The length of a move, in the norm in which T is firmly nonexpansive."""
     squares = tree.sum_of(lambda u, size: u * u / size, move, Pair(*epoch.step_sizes[:2]))
     return tree.safe_sqrt(squares - 2 * jnp.vdot(move.y, program.A.matvec(move.v)))
@@ -175,7 +176,7 @@ def _test(state: PDHGState) -> tuple[Pair, Epoch]:
     program, units, epoch, z, k = state.program, state.units, state.epoch, state.z, state.k
     new = _map(program, epoch, z)
     move, way = tree.sub(new, z), tree.sub(new, epoch.anchor)
-    verdict = primal_dual.try_rays(epoch.verdict, program, units, move, way)
+    rays = primal_dual.try_rays(epoch.rays, program, units, move, way)
     error = _error(program, epoch, move)
     restart = (
         (error <= SUFFICIENT * epoch.first_error)
@@ -197,18 +198,18 @@ def _test(state: PDHGState) -> tuple[Pair, Epoch]:
     drift = 0.3 * epoch.drift + miss
     weight = epoch.weight * jnp.exp(0.99 * miss + 0.01 * drift)
     natural, span = units.price / units.length, tree.eps(error) ** 0.5
-    weight = jnp.clip(weight, span * natural, natural / span)
+    weight = jnp.clip(weight, span * natural / units.growth(new.v), natural / span)
     # Along a ray the weight falls for ever. Once it is below the curvature that only stops y, and
     # the ray never settles.
     astray = tree.max_abs(new.v / units.columns) > FAR * units.longest
     weight = jnp.maximum(weight, jnp.where(astray, 0.1 * epoch.smoothness / state.norm, 0))
 
-    afresh = verdict.seeking & ~epoch.verdict.seeking
+    afresh = rays.seeking & ~epoch.rays.seeking
     new, weight = tree.where(afresh, (tree.zeros_like(new), natural), (new, weight))
     sizes = _step_sizes(units, state.norm, weight, epoch.smoothness)
-    q = jnp.where(verdict.seeking, 0, program.q)
-    fresh = Epoch(new, sizes, q, k, error, error, weight, drift, epoch.smoothness, verdict)
+    q = jnp.where(rays.seeking, 0, program.q)
+    fresh = Epoch(new, sizes, q, k, error, error, weight, drift, epoch.smoothness, rays)
     first = _error(program, fresh, tree.sub(_map(program, fresh, new), new))
     fresh = fresh.replace(first_error=first, last_error=first)
-    same = epoch.replace(last_error=error, verdict=verdict)
+    same = epoch.replace(last_error=error, rays=rays)
     return tree.where(restart | afresh, (new, fresh), (z, same))

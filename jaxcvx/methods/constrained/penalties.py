@@ -12,7 +12,7 @@ from jaxcvx.core.arrays import as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.functions.rules.wrapper import Wrapper
@@ -22,7 +22,7 @@ KNEE = 4.0
 """Beyond this exponent the exponential penalty goes on as a parabola, and cannot overflow."""
 
 
-def one_sided(program: Program) -> tuple[jax.Array, jax.Array]:
+def one_sided(program: ConicProgram) -> tuple[jax.Array, jax.Array]:
     """For each row: +1 or −1 if it is a hard inequality from above or below, else 0; its bound."""
 
     def of_run(run: Any) -> jax.Array:
@@ -44,14 +44,14 @@ class Augmented(Function):
     """
 
     problem: Function
-    like: Program
+    like: ConicProgram
     y: jax.Array
     weights: jax.Array
     rates: jax.Array | None
 
     smooth = True
 
-    def at(self, v: jax.Array) -> tuple[Program, jax.Array, jax.Array]:
+    def at(self, v: jax.Array) -> tuple[ConicProgram, jax.Array, jax.Array]:
         """The program at v, the penalty there, and its derivative in the rows: the next y."""
         program, y, weights = program_at(self.problem, self.like, v, True), self.y, self.weights
         z = program.A.matvec(v)

@@ -18,14 +18,19 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import Sides
 from jaxcvx.duality.conic import errors
 from jaxcvx.duality.conic.lowering import Lowering
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
+from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import leaves
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.linear.krylov import largest_eigenvalue
 
+SMALL_LP, STRICT_STEPS = 2**12, 2000
+"""On a linear program with at most so many entries, a first-order method spends up to so many steps
+on a point that is feasible to rounding. That exposes rows which barely contradict each other."""
 
-class Verdict(Module):
+
+class Rays(Module):
     """What rays have proved so far.
 
     A ray of endless descent shows no more than that the dual is infeasible. The method then drops
@@ -34,16 +39,24 @@ class Verdict(Module):
 
     infeasible: jax.Array
     seeking: jax.Array
+    tries: jax.Array
+    farkas: jax.Array
+    """The multipliers that prove `infeasible`."""
 
     @staticmethod
-    def none() -> Verdict:
-        return Verdict(jnp.asarray(False), jnp.asarray(False))
+    def none(y: jax.Array) -> Rays:
+        return Rays(jnp.asarray(False), jnp.asarray(False), jnp.int32(0), jnp.zeros_like(y))
 
-    def after(self, program: Program, units: Units, v: jax.Array, y: jax.Array) -> Verdict:
+    def after(self, program: ConicProgram, units: Units, v: jax.Array, y: jax.Array) -> Rays:
         """With the directions v and y tried as rays."""
-        return Verdict(
-            self.infeasible | errors.proves_infeasible(program, units, y),
-            self.seeking | errors.proves_descent(program, units, v),
+        # No one level tells a ray's small entries from noise, so three take turns.
+        faint = tree.eps(v) ** (0.75 - (self.tries % 3).astype(v.dtype) / 4)
+        infeasible, farkas = errors.proves_infeasible(program, units, y, faint)
+        return Rays(
+            self.infeasible | infeasible,
+            self.seeking | errors.proves_descent(program, units, v, faint),
+            self.tries + 1,
+            jnp.where(self.infeasible, self.farkas, farkas),
         )
 
 
@@ -53,9 +66,9 @@ class PrimalDualState(Module):
     x: Tree
     v: jax.Array
     y: jax.Array
-    program: Program
+    program: ConicProgram
     units: Units
-    verdict: Verdict
+    rays: Rays
 
 
 def read_duals(dual: Any) -> tuple[Tree, ...] | None:
@@ -70,14 +83,14 @@ def read_duals(dual: Any) -> tuple[Tree, ...] | None:
     )
 
 
-def feasible_start(program: Program, x0: Tree) -> jax.Array:
+def feasible_start(program: ConicProgram, x0: Tree) -> jax.Array:
     """The v of x0, moved into the domain of g."""
     v = program.embed(x0)
     return program.prox(v, jnp.full_like(v, jnp.finfo(v.dtype).tiny ** 0.5))
 
 
 def first_multipliers(
-    form: Lowering, program: Program, units: Units, v: jax.Array, dual: Any
+    form: Lowering, program: ConicProgram, units: Units, v: jax.Array, dual: Any
 ) -> tuple[jax.Array, jax.Array]:
     """The y and w of the user's `dual`, with y moved to where a multiplier can lie."""
     if dual is None:
@@ -87,7 +100,9 @@ def first_multipliers(
     return program.multiplier(program.A.matvec(v) + y / weights, weights), w
 
 
-def smoothness(program: Program, d: jax.Array, v: jax.Array, quadratic: bool = True) -> jax.Array:
+def smoothness(
+    program: ConicProgram, d: jax.Array, v: jax.Array, quadratic: bool = True
+) -> jax.Array:
     """The curvature of f near v in the units d, plus that of the quadratic part if asked for."""
     total = tree.number(0, v)
     if quadratic and (program.P is not None or program.ridge is not None):
@@ -98,39 +113,43 @@ def smoothness(program: Program, d: jax.Array, v: jax.Array, quadratic: bool = T
     return total
 
 
-def secant(program: Program, d: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
+def secant(program: ConicProgram, d: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
     """The curvature that f shows between two points in the units d, or 0 if rounding hides it."""
     move = tree.norm((after - before) / d)
     change = tree.norm(d * (program.smooth(after)[1] - program.smooth(before)[1]))
     return jnp.where(move > tree.eps(d) ** 0.5 * tree.norm(after / d), tree.ratio(change, move), 0)
 
 
-def try_rays(verdict: Verdict, program: Program, units: Units, *directions: Any) -> Verdict:
+def try_rays(rays: Rays, program: ConicProgram, units: Units, *directions: Any) -> Rays:
     """Try each pair (v, y) in turn."""
     stacked = jax.tree.map(lambda *u: jnp.stack(u), *directions)
-    return lax.scan(lambda old, ray: (old.after(program, units, *ray), None), verdict, stacked)[0]
+    return lax.scan(lambda old, ray: (old.after(program, units, *ray), None), rays, stacked)[0]
 
 
-def report(problem: Function, form: Lowering, state: PrimalDualState) -> Report:
-    program, y, (infeasible, seeking) = state.program, state.y, jax.tree.leaves(state.verdict)
+def report(
+    problem: Function, form: Lowering, state: PrimalDualState, level: Any = jnp.inf
+) -> Report:
+    """The errors of the state. A relative violation above `level` counts as a large one."""
+    program, y = state.program, state.y
+    infeasible, seeking, ray = state.rays.infeasible, state.rays.seeking, state.rays.farkas
     if program.P is None and program.ridge is None and _only_constraints(program):
         # With nothing to minimise, 0 is an exact multiplier of any feasible point.
         y = jnp.where(jnp.any(program.q != 0), y, 0)
     true_value: Any = None
-    if len(state.v) > program.layout.size:
+    if len(state.v) > program.layout.size or program.means is not None:
         true_value = sum(term.cost(state.x) for term in as_sum(problem).terms)
     found = errors.measure(program, state.units, state.v, y, true_value)
     # Against the right-hand sides: far along a ray, any violation is small beside the point itself.
     excess = state.units.rows * program.row_costs(program.A.matvec(state.v))[1]
     worst = jnp.maximum(found.primal, tree.max_abs(excess) / state.units.longest)
     feasible = worst <= tree.eps(y) ** 0.5
-    undecided = seeking | infeasible
+    undecided, violation = seeking | infeasible, jnp.where(seeking, found.primal, found.violation)
     return Report(
         hint=form.slopes[0](y) if _one_loss_and_penalties(problem, form) else None,
         lower_bound=jnp.where(undecided, -jnp.inf, found.lower_bound),
         residual=jnp.where(undecided, jnp.inf, found.largest),
-        violation=jnp.where(seeking, found.primal, found.violation),
-        dual=form.duals(y, found.normal),
+        violation=jnp.where(found.primal > level, jnp.maximum(violation, 1), violation),
+        dual=form.duals(*tree.where(infeasible, (ray, -program.A.rmatvec(ray)), (y, found.normal))),
         status=choose_status(
             (infeasible, Status.INFEASIBLE),
             (seeking & feasible, Status.UNBOUNDED),
@@ -139,7 +158,21 @@ def report(problem: Function, form: Lowering, state: PrimalDualState) -> Report:
     )
 
 
-def _only_constraints(program: Program) -> bool:
+def resolution(like: jax.Array) -> float:
+    """The least relative contradiction between linear rows that keeps a solve from converging."""
+    return max(1e-11, 8 * tree.eps(like))
+
+
+def early_level(program: ConicProgram, steps: jax.Array) -> Any:
+    """The `level` of a first-order method, whose iterates carry more rounding than Newton's do."""
+    linear = program.P is None and program.ridge is None and program.f is None and program.g is None
+    linear &= all(isinstance(run, Interval) for run in program.runs)
+    if not linear or program.A.entries > SMALL_LP:
+        return jnp.inf
+    return jnp.where(steps < STRICT_STEPS, 8 * resolution(program.q), jnp.inf)
+
+
+def _only_constraints(program: ConicProgram) -> bool:
     soft = any(getattr(run, "above", None) is not None for run in program.runs)
     return program.is_explicit and program.f is None and program.l1 is None and not soft
 

@@ -78,7 +78,7 @@ class ProximalPoint(Method):
         if self.distance == "entropy":
             parts = cost_plus_set(problem, self.name)
             refuse(self.name, as_sum(parts.f).terms, lambda term: term.smooth, "it is not smooth")
-            if not isinstance(parts.g, Simplex | NonNegative):
+            if not isinstance(parts.g, Simplex | NonNegative):  # the sets with a closed form
                 raise SplitError(f"{self.name} with the entropy needs a Simplex or NonNegative.")
             return parts
         if not self._direct(problem):
@@ -147,14 +147,14 @@ class _Tether(Function):
         return tree.dot(away, away) / (2 * self.step_size)
 
 
-def _positive(g: Function, x0: Tree) -> Tree:
+def _positive(g: Any, x0: Tree) -> Tree:
     """A start inside the set. An entry that is 0 would stay so for ever."""
     v, restore = tree.ravel(x0)
     v = jnp.where(v <= 0, jnp.where(jnp.any(v > 0), jnp.mean(jnp.maximum(v, 0)), 1), v)
-    return restore(v * (g.radius / jnp.sum(v)) if isinstance(g, Simplex) else v)
+    return restore(v * (g.radius / jnp.sum(v)) if g.bounded else v)
 
 
-def _entropic_step(parts: Parts, x: Tree, c: Scalar, most: Any) -> tuple[Tree, jax.Array]:
+def _entropic_step(parts: Any, x: Tree, c: Scalar, most: Any) -> tuple[Tree, jax.Array]:
     """u ← x^θ·u^(1−θ)·exp(−θc·∇f(u)), with θ halved whenever f bends too much for it."""
     (f, g, _), (centre, restore) = parts, tree.ravel(x)
     eps, least = tree.eps(x), jnp.finfo(centre.dtype).tiny ** 0.5
@@ -170,7 +170,7 @@ def _entropic_step(parts: Parts, x: Tree, c: Scalar, most: Any) -> tuple[Tree, j
         u, slope, theta, error, first, count = carry
         change = theta * (jnp.log(centre / u) - c * slope)
         logs = jnp.log(u) + change
-        new = g.radius * jax.nn.softmax(logs) if isinstance(g, Simplex) else jnp.exp(logs)
+        new = g.radius * jax.nn.softmax(logs) if g.bounded else jnp.exp(logs)
         new = jnp.maximum(new, least)
         new_slope, move = gradient(new), new - u
         bend, room = jnp.vdot(new_slope - slope, move), jnp.vdot(jnp.log(new / u), move)

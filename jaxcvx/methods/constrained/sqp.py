@@ -14,14 +14,14 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.interior import conic
 from jaxcvx.methods.constrained.interior.predictor_corrector import complementarity
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
 
 MEMORY = 4
 """A step must improve on the worst of this many points, which lets full steps round a bend."""
@@ -80,7 +80,7 @@ class SQP(Method):
         recent = jnp.tile(
             _standing(local_model.program_at(problem, program, v), units, v), (MEMORY, 1)
         )
-        common = program.layout.restore(v), v, y, program, units, Verdict.none()
+        common = program.restore(v), v, y, program, units, Rays.none(y)
         return SQPState(*common, 0 * one, ELASTIC * one, 0.1 * one, recent, 0 * one)
 
     def step(self, problem: Function, state: SQPState) -> SQPState:
@@ -111,7 +111,7 @@ class SQP(Method):
         elastic = jnp.where(needed >= state.elastic, 10 * state.elastic, state.elastic)
         damping = state.damping * jnp.where(alpha == 1, 0.1, 1 / jnp.maximum(alpha, 0.01))
         return state.replace(
-            x=program.layout.restore(v),
+            x=program.restore(v),
             v=v,
             y=y,
             penalty=jnp.where(alpha > 0, penalty, state.penalty),
@@ -127,14 +127,14 @@ class SQP(Method):
         return local_model.report(problem, state, state.y, proxes=False)
 
 
-def _standing(program: Program, units: Units, v: jax.Array) -> jax.Array:
+def _standing(program: ConicProgram, units: Units, v: jax.Array) -> jax.Array:
     """The two parts of the exact penalty function: the cost, and the summed violation."""
     costs, excess = program.row_costs(program.A.matvec(v))
     costs += 0 if program.l1 is None else jnp.vdot(program.l1, abs(v))
     return jnp.stack([program.cost(v) + costs, jnp.vdot(units.rows, excess)])
 
 
-def _curvature(problem: Function, program: Program, state: SQPState) -> jax.Array:
+def _curvature(problem: Function, program: ConicProgram, state: SQPState) -> jax.Array:
     units, v = state.units, state.v
     hessian = local_model.lagrangian_hessian(problem, program, v, state.y)
     if not problem.convex:
@@ -150,7 +150,7 @@ def _curvature(problem: Function, program: Program, state: SQPState) -> jax.Arra
     return local_model.made_definite(hessian, state.damping * units.price / units.length)
 
 
-def _made_elastic(program: Program, units: Units, price: jax.Array) -> Program:
+def _made_elastic(program: ConicProgram, units: Units, price: jax.Array) -> ConicProgram:
     def soften(run: Any, e: jax.Array) -> Any:
         if not isinstance(run, Interval):
             return run
@@ -160,7 +160,7 @@ def _made_elastic(program: Program, units: Units, price: jax.Array) -> Program:
     return program.replace(runs=tuple(program.each_run(soften, units.rows)))
 
 
-def _solve(model: Program, units: Units, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _solve(model: ConicProgram, units: Units, v: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The subproblem's solution and multipliers, to rounding level."""
     way, first = conic.choose_way(model)[0], conic.start(model, units, v)
 
@@ -170,7 +170,7 @@ def _solve(model: Program, units: Units, v: jax.Array) -> tuple[jax.Array, jax.A
         return (mu > 1e-3 * tree.eps(v)) & (count < MOST_INNER_STEPS)
 
     def advance(carry: Any) -> Any:
-        new = conic.step(carry[0], way, rays=False), carry[1] + 1
+        new = conic.step(carry[0], way, seek=False), carry[1] + 1
         return tree.where(unfinished(carry), new, carry)
 
     last, _ = lax.while_loop(lambda c: any_lane(unfinished(c)), advance, (first, jnp.int32(0)))

@@ -71,7 +71,7 @@ def test_a_fit_inside_ellipsoids_reaches_the_optimum_of_cvxpy_or_is_infeasible(m
     assert sols.lower_bound[0] <= optimum * (1 + 1e-7)
     assert_allclose(sols.dual[0][0], np.ravel([c.dual_value for c in inside]), atol=1e-4)
     # The subproblems of SQP are elastic, so its multipliers are capped and form no ray.
-    assert sols.status[1] == (cx.Status.MAX_STEPS if method.name == "SQP" else cx.Status.INFEASIBLE)
+    assert sols.status[1] == cx.Status.INFEASIBLE
 
 
 # Bertsekas's example: the least ½‖x‖² with x₀ = 1 has the multiplier −1.

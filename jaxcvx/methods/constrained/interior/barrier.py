@@ -13,17 +13,18 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.errors import beyond_rounding
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import is_curved, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained import local_model
 from jaxcvx.methods.constrained.interior import conic
 from jaxcvx.methods.constrained.interior.embedding import Embedding, Point
-from jaxcvx.methods.constrained.interior.predictor_corrector import TO_BOUNDARY, Aim, Newton
+from jaxcvx.methods.constrained.interior.predictor_corrector import MARGIN, Aim, NewtonSystem
 
 SHRINK = 0.1
-MARGIN = 0.1
+INSIDE = 0.1
 """How far inside the bounds of the variables the start is moved, in the program's units."""
 
 
@@ -31,7 +32,7 @@ def init(problem: Function, x0: Tree) -> conic.ConicState:
     program = lower(problem, x0).program()
     v, (low, high) = program.embed(x0), program.bounds
     # The cost may be undefined outside the bounds and on them, so every point lies strictly inside.
-    margin = MARGIN * jnp.minimum(Units.of(program, v, slack=None).length, high - low)
+    margin = INSIDE * jnp.minimum(Units.of(program, v, slack=None).length, high - low)
     v = jnp.clip(v, low + margin, high - margin)
     program = local_model.program_at(problem, program, v)
     units = Units.of(program, v, slack=None)
@@ -54,14 +55,22 @@ def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicSta
     if not problem.convex:
         hessian = local_model.made_definite(hessian, 0)
     form = Embedding.of(local_model.quadratic_model(program, v, hessian), units)
-    newton = Newton(form, at, way, state.boost, True)
+    newton = NewtonSystem(form, at, way, state.boost, True)
     inverses = newton.each_cone(
         "divide", newton.points, newton.each_cone("identity", newton.points)
     )
     sides = jnp.where(form.paired, tree.ratio(mu, at.z) - at.s, 0)
     cones = tree.sub(tree.scale(mu, inverses), newton.points)
     direction = newton.direction(Aim(newton.residuals, sides, cones))
-    d, misses = direction.point, (newton.residuals.sides[:2], newton.residuals.cones)
+    # The rounding of a far bound's slack would outweigh every true residual.
+    d, misses = (
+        direction.point,
+        jax.tree.map(
+            beyond_rounding,
+            (newton.residuals.sides[:2], newton.residuals.cones),
+            (at.s[:2], jax.tree.map(abs, at.cone_s)),
+        ),
+    )
 
     def barrier(point: Point) -> jax.Array:
         logs = jnp.sum(jnp.log(jnp.where(form.paired, point.s, 1)))
@@ -85,7 +94,7 @@ def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicSta
     noise = local_model.rounding(cost(at), barrier(at), weight * tree.norm(at.x))
     alpha = local_model.backtrack(
         lambda alpha: trial(alpha)[1] <= merit - local_model.ARMIJO * alpha * decrement + noise,
-        TO_BOUNDARY / jnp.maximum(newton.speed(direction), TO_BOUNDARY),
+        (1 - MARGIN) / jnp.maximum(newton.speed(direction), 1 - MARGIN),
     )
     point = tree.where(alpha > 0, trial(alpha)[0], at)
     centred = (decrement <= mu * form.degree + noise) & (mu > tree.eps(mu) ** 1.5)
@@ -95,14 +104,14 @@ def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicSta
 
 
 def _bent(
-    problem: Function, program: Program, units: Units, form: Embedding, point: Point
+    problem: Function, program: ConicProgram, units: Units, form: Embedding, point: Point
 ) -> tuple[Point, jax.Array]:
     """Take the constraints' departure from their tangents out of the slacks that have room for it.
 
     Without that, the merit function would refuse full steps along a curved boundary.
     """
 
-    def residuals(local: Program) -> jax.Array:
+    def residuals(local: ConicProgram) -> jax.Array:
         def of_run(run: Interval, z: jax.Array, e: jax.Array) -> jax.Array:
             if not isinstance(run, Interval):
                 return z[:0]

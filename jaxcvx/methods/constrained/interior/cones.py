@@ -2,7 +2,7 @@
 
 The scaling G takes the slack s to λ = Gs, and λ to the multiplier z = Gᵀλ.
 
-Vandenberghe, The CVXOPT Linear and Quadratic Cone Program Solvers (2010).
+Vandenberghe, The CVXOPT Linear and Quadratic Cone ConicProgram Solvers (2010).
 """
 
 from __future__ import annotations

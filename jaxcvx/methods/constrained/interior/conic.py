@@ -12,18 +12,19 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained.interior import predictor_corrector
-from jaxcvx.methods.constrained.interior.embedding import Embedding, Point
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Verdict
+from jaxcvx.methods.constrained.interior.embedding import Embedding, Point, horizon
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, resolution
 
 SLACK = 8.0
 """Newton's method does not care for scaling, so a rough one is enough for the start and pivots."""
 MOST_PIVOTED = 1200
 """Up to this order the augmented system is cheap enough to be worth its stability."""
+MOST_FUTILE = 20
 KINK = 1e-3
 """A variable is 0 once it is this small against the room that its L1 weight has left."""
 
@@ -34,9 +35,11 @@ class ConicState(PrimalDualState):
     boost: jax.Array
     """The factor on the regularisation, which grows when a factorisation fails."""
     step_size: jax.Array
+    futile: jax.Array
+    """The number of steps that did not lower μ, as happens once rounding spoils them."""
 
 
-def choose_way(program: Program, dense_hessian: bool = False) -> tuple[str, int]:
+def choose_way(program: ConicProgram, dense_hessian: bool = False) -> tuple[str, int]:
     """How to factor the Newton system, and the order of the matrix."""
     linear = [run for run in program.runs if isinstance(run, Interval)]
     columns, rows = len(program.q), sum(run.size for run in linear)
@@ -53,45 +56,60 @@ def choose_way(program: Program, dense_hessian: bool = False) -> tuple[str, int]
 def init(problem: Function, x0: Tree) -> ConicState:
     program = lower(problem, x0).program()
     v = program.prox(program.embed(x0), jnp.zeros_like(program.q))
-    return start(program, Units.of(program, v, slack=SLACK), v)
+    return start(program, Units.of(program, v, slack=SLACK, newton=True), v)
 
 
-def start(program: Program, units: Units, v: jax.Array) -> ConicState:
+def start(program: ConicProgram, units: Units, v: jax.Array) -> ConicState:
     form = Embedding.of(program, units)
     point, one = form.start(v / (units.length * units.columns)), tree.number(1, v)
     y = jnp.zeros_like(units.rows)
-    x = program.layout.restore(v)
-    return ConicState(x, v, y, program, units, Verdict.none(), form, point, one, 0 * one)
+    x = program.restore(v)
+    return ConicState(
+        x, v, y, program, units, Rays.none(y), form, point, one, 0 * one, jnp.int32(0)
+    )
 
 
-def step(state: ConicState, way: str, rays: bool = True) -> ConicState:
+def step(state: ConicState, way: str, seek: bool = True) -> ConicState:
     program, units, old = state.program, state.units, state.point
     form = state.embedding
-    if rays:
+    if seek:
         cost = {"P": form.P, "ridge": form.ridge, "q": form.q}
-        form = form.replace(**tree.where(state.verdict.seeking, tree.zeros_like(cost), cost))
+        form = form.replace(**tree.where(state.rays.seeking, tree.zeros_like(cost), cost))
     point, alpha = predictor_corrector.step(form, old, way, state.boost)
+    mu, new_mu = (predictor_corrector.complementarity(form, u) for u in (old, point))
+    futile = state.futile + (new_mu > 0.99 * mu).astype(jnp.int32)
 
     # The equations are homogeneous, so this changes nothing but the range of the numbers.
     point = tree.scale(1 / jnp.maximum(point.tau, point.kappa), point)
     sound = tree.all_finite(point)
-    exhausted = predictor_corrector.complementarity(form, old) < tree.eps(alpha) ** 2
+    exhausted = (mu < tree.eps(mu) ** 2) | (futile > MOST_FUTILE)
     point = tree.where(sound & ~exhausted, point, old)
     boost = more_regular(state.boost, sound)
 
-    def try_rays() -> tuple[Verdict, Point]:
-        verdict = state.verdict.after(program, units, units.columns * point.x, _rows(state, point))
-        afresh = verdict.seeking & ~state.verdict.seeking
-        return verdict, tree.where(afresh, form.start(jnp.zeros_like(point.x)), point)
+    def try_rays() -> tuple[Rays, Point]:
+        rays = state.rays.after(program, units, units.columns * point.x, _rows(state, point))
+        afresh = rays.seeking & ~state.rays.seeking
+        return rays, tree.where(afresh, form.start(jnp.zeros_like(point.x)), point)
 
-    verdict = state.verdict
-    if rays:
-        verdict, point = lax.cond(
-            any_lane(point.kappa > point.tau), try_rays, lambda: (state.verdict, point)
+    rays = state.rays
+    if seek:
+        rays, point = lax.cond(
+            any_lane(point.kappa > point.tau), try_rays, lambda: (state.rays, point)
         )
     return moved(state, point).replace(
-        verdict=verdict, boost=boost, step_size=jnp.where(sound, alpha, 0)
+        rays=rays, boost=boost, futile=futile, step_size=jnp.where(sound, alpha, 0)
     )
+
+
+def violation_level(state: ConicState) -> Any:
+    """The violation to insist on, as long as linear rows might still contradict each other.
+
+    If they do, μ/τ² stays above the contradiction, however small that is beside the tolerance.
+    """
+    form, point = state.embedding, state.point
+    mu = predictor_corrector.complementarity(form, point)
+    level = resolution(mu)
+    return jnp.inf if form.cones else jnp.where(mu > level * point.tau**2, level, jnp.inf)
 
 
 def more_regular(boost: jax.Array, sound: jax.Array) -> jax.Array:
@@ -107,7 +125,7 @@ def moved(state: Any, point: Point) -> Any:
 
     program, v = state.program, _variables(state, point)
     y = program.over_rows(within_prices, _rows(state, point) * (state.units.price / point.tau))
-    return state.replace(x=program.layout.restore(v), v=v, y=y, point=point)
+    return state.replace(x=program.restore(v), v=v, y=y, point=point)
 
 
 def _variables(state: ConicState, point: Point) -> jax.Array:
@@ -121,7 +139,12 @@ def _variables(state: ConicState, point: Point) -> jax.Array:
 
 def _rows(state: ConicState, point: Point) -> jax.Array:
     """The multipliers in the order and the units of the rows, up to a common factor."""
-    linear, cones, parts = state.embedding.split(point.z[0] - point.z[1])[1], iter(point.cone_z), []
+    form, parts = state.embedding, []
+    linear, pairs = (
+        form.split(point.z[0] - point.z[1])[1],
+        zip(form.cones, point.cone_z, strict=True),
+    )
+    cones = (jnp.where(run.offset[:, :1] < horizon(z), z, 0) for run, z in pairs)
     for run in state.program.runs:
         if isinstance(run, Interval):
             part, linear = linear[: run.size], linear[run.size :]

@@ -22,10 +22,15 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.module import Module, static
-from jaxcvx.duality.conic.program import Program
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Cones, Interval
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained.interior.cones import algebra_of
+
+
+def horizon(like: jax.Array) -> float:
+    """A further bound is left to the stopping test, since the square of its slack may overflow."""
+    return float(jnp.finfo(like.dtype).max) ** (1 / 3)
 
 
 class Point(NamedTuple):
@@ -67,16 +72,17 @@ class Embedding(Module):
     """For each run: (cones, rows of one, variables)."""
 
     @staticmethod
-    def of(program: Program, units: Units) -> Embedding:
+    def of(program: ConicProgram, units: Units) -> Embedding:
         d, e, length, price = units.columns, units.rows, units.length, units.price
         matrix = e[:, None] * program.A.dense(d.dtype) * d[None]
 
         def scaled(run: Any, unit: jax.Array) -> Any:
             if isinstance(run, Cones):
-                return run.replace(offset=run.offset * unit.reshape(run.offset.shape) / length)
-            bounds = (unit / length * u for u in (run.lower, run.upper))
+                offset = run.offset * (unit / length).reshape(run.offset.shape)
+                return run.replace(offset=jnp.minimum(offset, horizon(d)))
+            lower, upper = (unit / length * u for u in (run.lower, run.upper))
             prices = (None if u is None else u / (unit * price) for u in (run.below, run.above))
-            return Interval(*bounds, *prices)  # type: ignore[call-arg]
+            return Interval(lower, upper, *prices)  # type: ignore[arg-type]
 
         zero = jnp.zeros_like(d)
         own = [] if program.lower is None else [Interval(*program.bounds)]
@@ -91,7 +97,7 @@ class Embedding(Module):
 
         bounds, prices = jnp.stack([sides.upper, -sides.lower]), jnp.stack(sides.slopes[::-1])
         fixed = (sides.lower == sides.upper) & jnp.all(prices == jnp.inf, axis=0)
-        paired = (bounds < jnp.inf) & (prices > 0) & ~fixed[None]
+        paired = (bounds < horizon(d)) & (prices > 0) & ~fixed[None]
         b = jnp.where(paired.at[0].max(fixed), bounds, 0)
         if sides.above is not None:
             soft = paired & (prices < jnp.inf)
@@ -138,10 +144,12 @@ class Embedding(Module):
         image = self.image(x)
         s = jnp.maximum(self.b[:2] - jnp.stack([image, -image]), 1)
         s = jnp.vstack([s, 1 / jnp.maximum(self.b[2:], 1)])
-        cones = tuple(jax.vmap(algebra_of(c).identity)(c.offset) for c in self.cones)
+        centres = [jax.vmap(algebra_of(c).identity)(c.offset) for c in self.cones]
+        rooms = [jnp.maximum(c.room, 1)[:, None] for c in self.cones]
+        cone_s, cone_z = (tuple(map(act, centres, rooms)) for act in (jnp.multiply, jnp.divide))
         one = tree.number(1, x)
         s, z = jnp.where(self.paired, s, 0), jnp.where(self.paired, 1 / s, 0)
-        return Point(x, s, z, cones, cones, one, one)
+        return Point(x, s, z, cone_s, cone_z, one, one)
 
     def outlay(self, at: Point) -> jax.Array:
         """bᵀz + priceᵀt."""

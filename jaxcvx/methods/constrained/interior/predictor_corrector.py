@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
+from jaxcvx.duality.conic.units import REACH
 from jaxcvx.methods.constrained.interior.embedding import Embedding, Point, Residuals
 from jaxcvx.methods.constrained.interior.system import System
 
-TO_BOUNDARY = 0.99
-"""The share of the way to the edge of the cones that a step goes."""
+MARGIN = 0.01
+"""The share of the way to the edge of the cones that a step leaves."""
 PASSES = 3
 """The solves with one factorisation, once rounding or an equality calls for refinement."""
 
@@ -41,17 +44,19 @@ def complementarity(form: Embedding, at: Point) -> jax.Array:
     return products / form.degree
 
 
-class Newton:
+class NewtonSystem:
     """The optimality conditions, linearised at one point and factored."""
 
     def __init__(self, form: Embedding, at: Point, way: str, boost: jax.Array, exact: Any) -> None:
         self.form, self.at, self.residuals = form, at, form.residuals(at)
         eps = tree.eps(at.x)
-        self.ratio = jnp.where(form.paired, at.s / jnp.where(form.paired, at.z, 1), 0)
+        self.divisors = tuple(jnp.where(form.paired, u, 1) for u in (at.s, at.z))
+        self.ratio = at.s / self.divisors[1]
         total = self.ratio[:2] + (self.ratio[2:] if form.soft else 0)
         weights = jnp.where(form.paired[:2], 1 / jnp.where(form.paired[:2], total, 1), 0)
         self.weights = weights.at[0].add(form.fixed.astype(weights.dtype) / eps**1.5)
-        self.weight = jnp.maximum(self.weights[0] + self.weights[1], eps**3)
+        both = self.weights[0] + self.weights[1]
+        self.weight = jnp.where(both > 0, both, eps**3)
 
         pairs = list(zip(form.algebras, at.cone_s, at.cone_z, strict=True))
         scalings = [jax.vmap(algebra.scaling)(s, z) for algebra, s, z in pairs]
@@ -62,7 +67,9 @@ class Newton:
         own, rows = form.split(self.weight)
         softness = jnp.concatenate([1 / rows, *(jnp.ones(len(A), A.dtype) for A in blocks)])
         A = jnp.concatenate([form.A, *blocks])
-        system = System(form.P, form.ridge + jnp.sum(own, axis=0), A, softness, len(form.A))
+        sizes = at.x, form.split(at.z[0] - at.z[1])[1]
+        growth = tuple(jnp.maximum(abs(u) / (REACH * at.tau), 1) for u in sizes)
+        system = System(form.P, form.ridge + jnp.sum(own, axis=0), A, softness, len(form.A), growth)
         self.solve = system.solver(way, boost, jnp.where(exact, jnp.int32(PASSES), 1))
 
     def each_cone(self, operation: str, *arguments: Any) -> tuple[jax.Array, ...]:
@@ -154,38 +161,42 @@ class Newton:
     def speed(self, d: Direction) -> jax.Array:
         """1/α for the α at which the direction leaves the cones, or 0."""
         at, move = self.at, d.point
-        linear = (
-            jnp.where(self.form.paired, -change / jnp.where(self.form.paired, now, 1), 0)
-            for now, change in ((at.s, move.s), (at.z, move.z))
-        )
+        linear = -jnp.minimum(move.s / self.divisors[0], move.z / self.divisors[1])
+        linear = jnp.max(jnp.where(self.form.paired, linear, 0), initial=0)
         both = [jnp.concatenate(u) for u in zip(d.scaled_s, d.scaled_z, strict=True)]
         cones = self.each_cone("speed", [jnp.concatenate([p, p]) for p in self.points], both)
-        return tree.max_of(
-            lambda u: u, (*linear, cones, -move.tau / at.tau, -move.kappa / at.kappa)
-        )
+        ends = -move.tau / at.tau, -move.kappa / at.kappa
+        return functools.reduce(jnp.maximum, (linear, *ends, *map(jnp.max, cones)))
 
 
 def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point, jax.Array]:
     """The next point, and the step size that led to it. Both may be NaN."""
-    mu, one = complementarity(form, at), tree.number(1, at.x)
+    mu = complementarity(form, at)
     exact = any_lane(jnp.any(form.fixed) | (mu < tree.eps(mu) ** 0.6 * at.tau**2) | (boost > 1))
-    newton = Newton(form, at, way, boost, exact)
-    points = newton.points
+    newton = NewtonSystem(form, at, way, boost, exact)
+    points, growth_aim = newton.points, newton.growth_aim()
 
-    aims = Aim(newton.residuals, -at.s, tree.scale(-1, points)), newton.growth_aim()
-    both = jax.vmap(newton.direction)(jax.tree.map(lambda *u: jnp.stack(u), *aims))
-    affine, growth = (jax.tree.map(lambda u, k=k: u[k], both) for k in (0, 1))
-    affine = newton.homogeneous(affine, growth, one, -at.kappa)
+    def correct(last: Any, _: None) -> Any:
+        """The direction that corrects `guess`, and how far short of a full step the guess fell."""
+        guess, shortfall = last
+        centring = shortfall**3
+        goal, d = centring * mu, guess.point
+        sides = jnp.where(form.paired, (goal - d.s * d.z) / newton.divisors[1], 0) - at.s
+        products = newton.each_cone("product", guess.scaled_s, guess.scaled_z)
+        misses = tree.sub(tree.scale(goal, newton.each_cone("identity", points)), products)
+        cones = tree.sub(newton.each_cone("divide", points, misses), points)
+        aim = Aim(tree.scale(1 - centring, newton.residuals), sides, cones)
+        both = jax.vmap(newton.direction)(jax.tree.map(lambda *u: jnp.stack(u), aim, growth_aim))
+        new, growth = (jax.tree.map(lambda u, k=k: u[k], both) for k in (0, 1))
+        wanted = (goal - d.tau * d.kappa) / at.tau - at.kappa
+        new = newton.homogeneous(new, growth, 1 - centring, wanted)
+        speed = newton.speed(new)
+        return (new, 1 - 1 / jnp.maximum(speed, 1)), (speed, shortfall)
 
-    centring = (1 - 1 / jnp.maximum(newton.speed(affine), 1)) ** 3
-    goal, d = centring * mu, affine.point
-    sides = jnp.where(form.paired, (goal - d.s * d.z) / jnp.where(form.paired, at.z, 1), 0) - at.s
-    products = newton.each_cone("product", affine.scaled_s, affine.scaled_z)
-    misses = tree.sub(tree.scale(goal, newton.each_cone("identity", points)), products)
-    cones = tree.sub(newton.each_cone("divide", points, misses), points)
-    final = newton.direction(Aim(tree.scale(1 - centring, newton.residuals), sides, cones))
-    wanted = (goal - d.tau * d.kappa) / at.tau - at.kappa
-    final = newton.homogeneous(final, growth, 1 - centring, wanted)
-
-    alpha = TO_BOUNDARY / jnp.maximum(newton.speed(final), TO_BOUNDARY)
+    # The predictor is the correction of no guess, so that one copy of the code serves both.
+    nothing = tree.zeros_like((Direction(at, points, points), mu))
+    (final, _), (speeds, shortfalls) = lax.scan(correct, nothing, length=2)
+    # Where the predictor nearly arrives, a polyhedral problem converges faster with less margin.
+    margin = MARGIN if form.cones else jnp.clip(shortfalls[1], tree.eps(mu) ** 0.3, MARGIN)
+    alpha = (1 - margin) / jnp.maximum(speeds[1], 1 - margin)
     return tree.move(at, alpha, final.point), alpha

@@ -30,6 +30,15 @@ class System(NamedTuple):
     A: jax.Array
     softness: jax.Array
     kept: int
+    growth: tuple[jax.Array, ...]
+    """How far each variable and each linear row's multiplier has outgrown its unit; at least 1."""
+
+    def shifts(self, level: jax.Array, dual_level: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The regularisation of the variables and of the rows, in the units that they now have."""
+        x, y = self.growth
+        rows = jnp.max(abs(self.A[: self.kept]) * x[None], axis=1, initial=1) / y
+        rows = jnp.pad(rows, (0, len(self.A) - self.kept), constant_values=1)
+        return level / x, dual_level * rows
 
     def residual(self, unknown: Any, target: Any) -> tuple[jax.Array, jax.Array]:
         (x, y), (a, b) = unknown, target
@@ -65,8 +74,9 @@ def _cholesky(matrix: jax.Array, least: Any, boost: jax.Array) -> Callable[[jax.
 def _by_columns(system: System, boost: jax.Array) -> Solver:
     """Eliminate y: a Cholesky factor of the order of x."""
     eps, A = tree.eps(system.own), system.A
-    weights = 1 / (system.softness + eps**0.6 * boost)
-    inverse = _cholesky(_hessian(system, A, weights), eps**0.8 * boost, boost)
+    primal, dual = system.shifts(eps**0.8 * boost, eps**0.6 * boost)
+    weights = 1 / (system.softness + dual)
+    inverse = _cholesky(_hessian(system, A, weights), primal, boost)
 
     def solve(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = inverse(a + (weights * b) @ A)
@@ -78,9 +88,10 @@ def _by_columns(system: System, boost: jax.Array) -> Solver:
 def _by_rows(system: System, boost: jax.Array) -> Solver:
     """Eliminate x, where P is absent: a Cholesky factor of the order of y."""
     eps, A = tree.eps(system.own), system.A
-    weights = 1 / (system.own + eps**0.6 * boost)
+    primal, dual = system.shifts(eps**0.6 * boost, eps**0.8 * boost)
+    weights = 1 / (system.own + primal)
     matrix = gram(A * jnp.sqrt(weights)[None]) + jnp.diag(system.softness)
-    inverse = _cholesky(matrix, eps**0.8 * boost, boost)
+    inverse = _cholesky(matrix, dual, boost)
 
     def solve(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
         y = inverse(jnp.tensordot(weights * a, A, (0, 1)) - b)
@@ -93,9 +104,10 @@ def _augmented(system: System, boost: jax.Array) -> Solver:
     """Keep the linear rows: an LU factor with pivoting, which no equality can upset."""
     kept, size = system.kept, len(system.own)
     shift = tree.eps(system.own) ** 0.75 * boost
+    primal, dual = system.shifts(shift, shift)
     A, rest, weights = system.A[:kept], system.A[kept:], 1 / system.softness[kept:]
-    hessian = _hessian(system._replace(own=system.own + shift), rest, weights)
-    corner = -jnp.diag(system.softness[:kept] + shift)
+    hessian = _hessian(system._replace(own=system.own + primal), rest, weights)
+    corner = -jnp.diag(system.softness[:kept] + dual[:kept])
     factors = lu_factor(jnp.block([[hessian, A.T], [A, corner]]))
 
     def solve(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -14,7 +14,7 @@ from jaxcvx.engine.solve import solve
 from jaxcvx.methods.constrained.choice import recommend
 from jaxcvx.methods.constrained.interior_point import InteriorPoint
 
-SHARP = 1e-8
+TIGHT_TOL = 1e-8
 
 
 def program_method(problem: Function) -> Method:
@@ -24,7 +24,7 @@ def program_method(problem: Function) -> Method:
     return choice[0]
 
 
-def solve_sharply(
+def solve_accurately(
     problem: Function, method: Method, x0: Any = None, *, tol: Any = None, **options: Any
 ) -> Solution:
     """An eager float64 `solve` that leaves it to the caller to report the status.
@@ -34,7 +34,7 @@ def solve_sharply(
     """
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         if tol is None and isinstance(method, InteriorPoint):
-            solution = solve(problem, method, x0, tol=SHARP, **options)
+            solution = solve(problem, method, x0, tol=TIGHT_TOL, **options)
             if int(solution.status) not in (Status.STALLED, Status.MAX_STEPS):
                 return solution
             options.pop("checkpoint", None)
