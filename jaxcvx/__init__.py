@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxcvx import functions, methods, steps, studies
+from jaxcvx import functions, methods, selection, steps, studies
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
@@ -12,7 +12,6 @@ from jaxcvx.duality.split import split
 from jaxcvx.engine.explain import explain
 from jaxcvx.engine.solve import solve
 from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
-from jaxcvx.engine.strengths import geometric_grid, lambda_max
 from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import *  # noqa: F403
 from jaxcvx.interop import Optax, to_optax
@@ -23,6 +22,7 @@ from jaxcvx.methods.gradient import *  # noqa: F403
 from jaxcvx.methods.incremental import *  # noqa: F403
 from jaxcvx.methods.polyhedral import *  # noqa: F403
 from jaxcvx.methods.subgradient import *  # noqa: F403
+from jaxcvx.selection import *  # noqa: F403
 from jaxcvx.studies import *  # noqa: F403
 
 if TYPE_CHECKING:
@@ -43,9 +43,7 @@ __all__ = [
     "Solution",
     "Status",
     "explain",
-    "geometric_grid",
     "io",
-    "lambda_max",
     "load",
     "plot",
     "problems",
@@ -58,7 +56,7 @@ __all__ = [
     "sweep",
     "to_optax",
 ]
-__all__ += functions.__all__ + studies.__all__
+__all__ += functions.__all__ + selection.__all__ + studies.__all__
 __all__ += [name for family in methods.FAMILIES for name in family.__all__]
 
 

@@ -122,7 +122,9 @@ def mushrooms() -> tuple[np.ndarray, np.ndarray]:
     """Dense, in float32, and cut to a whole number of batches."""
     X, y = cx.io.read_libsvm(DATA / "libsvm" / "mushrooms.gz")
     rows = len(y) // BATCH * BATCH
-    return X[:rows].toarray().astype("float32"), np.where(y[:rows] > y.min(), 1, -1).astype("float32")
+    return X[:rows].toarray().astype("float32"), np.where(y[:rows] > y.min(), 1, -1).astype(
+        "float32"
+    )
 
 
 def contenders(case: Case, X: np.ndarray, y: np.ndarray, history: bool) -> tuple[Any, Any]:

@@ -16,6 +16,8 @@ from jaxcvx.core.tree import Tree
 
 HUGE_PAGES_FROM = 2**22
 """Bytes. From this size NumPy asks for huge pages, which spares a fault for every 4 kB."""
+CHECKED_IN_PLACE = 2**14
+"""Entries. A device array of this size is checked where it is; for less, that costs a program."""
 ALIGNMENT = 64
 """Bytes. XLA uses host memory in place only if it starts at a multiple of this."""
 
@@ -80,12 +82,19 @@ def numeric(value: Any, name: str) -> Any:
         array = sharding.automatic(value)
     else:
         value = _from_table(value, name)
+        if np.ma.is_masked(value):
+            remedy = "fill them in, or drop their rows"
+            raise ValueError(complaint(f"{name} has masked entries, which are missing; {remedy}."))
         try:
             array = np.asarray(value)
             if array.dtype == object and value is not None:
-                array = array.astype(np.float64)
+                words = any(isinstance(u, str) and not u[-1:].isdigit() for u in array.flat[:100])
+                array = array.astype(str if words else np.float64)
         except (TypeError, ValueError) as error:
             raise TypeError(complaint(f"{name} must be an array of numbers ({error}).")) from None
+    if array.dtype.kind in "US" and array.ndim:
+        remedy = "turn labels into integers, as np.unique(..., return_inverse=True) does"
+        raise TypeError(complaint(f"{name} must hold numbers, but holds strings; {remedy}."))
     if array.dtype.kind == "c":
         raise TypeError(complaint(f"{name} is complex; only real numbers are supported."))
     if array.dtype.kind not in "fiub" and not is_float(array):
@@ -116,8 +125,6 @@ def all_finite(array: Any) -> Any:
     # A finite sum proves it in one pass, without a mask of the size of the data.
     if isinstance(array, np.ndarray) and np.isfinite(array.sum()):
         return True
-    if sharding.is_split(array) and np.isfinite(np.asarray(array.sum())):
-        return True
     return abs(array) < np.inf
 
 
@@ -130,7 +137,8 @@ def as_array(
     finite: bool = True,
 ) -> jax.Array:
     """A constructor's argument as a checked float array. None in `shape` allows any length."""
-    array = numeric(value, name)
+    large = isinstance(value, jax.Array) and is_float(value) and value.size >= CHECKED_IN_PLACE
+    array = sharding.automatic(value) if large else numeric(value, name)
     if shape is not None and (
         array.ndim != len(shape)
         or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True))
@@ -138,10 +146,20 @@ def as_array(
         wanted = str(shape).replace("None", "n")
         raise ValueError(complaint(f"{name} has shape {array.shape}, but {wanted} is needed."))
     dtype = dtype or declared_dtype(array) or default_dtype()
-    if sharding.is_split(array):
-        array = on_device(array, dtype)
-    with np.errstate(over="ignore"):
-        array = array if sharding.is_split(array) else array.astype(dtype, copy=False)
+    if isinstance(array, jax.Array) and not is_traced(array):
+        with jax.ensure_compile_time_eval():
+            array = on_device(array, dtype)
+            if np.isfinite(np.asarray(array.sum())):  # only this one number leaves the device
+                return array
+    else:
+        with np.errstate(over="ignore"):
+            given, array = array, array.astype(dtype, copy=False)
+        narrowed = finite and isinstance(given, np.ndarray) and given.itemsize > array.itemsize
+        if narrowed and not np.all(all_finite(array)) and np.all(all_finite(given)):
+            remedy = "rescale it, or turn on JAX's 64-bit mode"
+            raise ValueError(
+                complaint(f"{name} has an entry that overflows {array.dtype}; {remedy}.")
+            )
     if finite:
         require(all_finite, array, message=f"{name} contains NaN or infinity.")
     else:

@@ -180,6 +180,10 @@ class Function(Module, _Declarations):
         """argmin over u of f(u) + ‖u − x‖² / (2·step_size)."""
         raise self._lacks("prox")
 
+    def scaled_prox(self, x: jax.Array, step_sizes: jax.Array) -> jax.Array:
+        """For a function that is not separable: `prox` with a step size for each entry of an array."""
+        raise self._lacks("scaled_prox")
+
     def conjugate(self, v: Tree) -> jax.Array:
         """sup over x of ⟨v, x⟩ − f(x)."""
         raise self._lacks("conjugate")

@@ -214,39 +214,23 @@ def _take_steps(
 def _check(
     problem: Function, method: Method, limits: Limits, carry: Carry, progressed: jax.Array
 ) -> Carry:
+    """Measure the method's point, keep the best so far, and decide whether to stop."""
     state, old, tol = carry.state, carry.record, limits.tol
     report = method.report(problem, state)
     x = state.x if report.x is None else report.x
-    now = carry.judge.measure(problem, x, report)
+    measured = carry.judge.measure(problem, x, report)
     # A bound stays true, but a lane that can no longer renew it must be free to stop without it.
-    lost = now.lower_bound == -jnp.inf
-    bound = jnp.where(lost, now.lower_bound, jnp.fmax(now.lower_bound, old.at.lower_bound))
-    now, before = now._replace(lower_bound=bound), old.at._replace(lower_bound=bound)
+    lost = measured.lower_bound == -jnp.inf
+    bound = jnp.where(lost, -jnp.inf, jnp.fmax(measured.lower_bound, old.at.lower_bound))
+    now = measured._replace(lower_bound=bound, estimate=None)
 
-    # With multipliers, the value may explode on the way to a proof that there is no solution.
-    failure = carry.watch.failure(x, now, carry.checks, may_explode=report.violation is not None)
-    if not carry.judge.overflow_only(problem):
-        rising = carry.watch.value > carry.watch.least_value + now.noise
-        undefined = jnp.isnan(now.value) & ~rising
-        failure = choose_status((undefined, Status.NON_FINITE), otherwise=failure)
-    done = stopping.meets(now, tol) & limits.testing
-    newer = (carry.checks == 0) | done | ((failure == RUNNING) & _no_worse(now, before, tol))
-    best_x, best, dual = tree.where(newer, (x, now, report.dual), (old.x, before, old.dual))
-    if not method.descends:
-        # Its best point seldom falls on a check, and its multipliers are averages that improve.
-        dual = tree.where(failure == RUNNING, report.dual, dual)
-    best = best._replace(lower_bound=jnp.where(failure == RUNNING, bound, old.at.lower_bound))
-
-    watch = carry.watch.update(state.x, now, carry.checks, limits.block(method))
+    failure = _failure(problem, carry, x, now, report)
+    done = stopping.meets(now, tol) if limits.testing else jnp.asarray(False)
+    best = _best(method, carry, old.replace(x=x, at=now, dual=report.dual), done, failure, tol)
+    watch, stalled = _stalled(method, limits, carry, now, progressed)
     if limits.testing:
-        done |= ~lost & (failure == RUNNING) & stopping.meets(best, tol)
-        patient = watch.idle >= method.patience * method.check_every + carry.steps // 8
-        stalled = patient & carry.watch.at_rest(state.x, now)
-        done |= stalled & stopping.at_rounding_level(best) & stopping.is_feasible(best, tol)
-    else:
-        # Only a line search that accepts nothing can keep `tol=0` from reaching `max_steps`.
-        watch = watch.replace(idle=jnp.where(progressed, 0, watch.idle))
-        stalled = watch.idle >= 20 * method.patience * method.check_every
+        done |= ~lost & (failure == RUNNING) & stopping.meets(best.at, tol)
+        done |= stalled & stopping.rests_at_minimum(best.at, tol, measured.estimate)
     verdict = RUNNING if report.status is None else report.status
     status = choose_status(
         (done & (verdict != Status.INVALID), stopping.success(tol)),
@@ -256,18 +240,51 @@ def _check(
         (carry.steps >= limits.max_steps, Status.MAX_STEPS),
     )
     evaluations = jnp.asarray(getattr(state, "evaluations", carry.steps), jnp.int32)
-    record = Record(best_x, best, dual, carry.steps, evaluations, status)
-    record = tree.where(carry.running, record, old)
+    best = best.replace(steps=carry.steps, evaluations=evaluations, status=status)
+    record = tree.where(carry.running, best, old)
     if hasattr(state, "reduction"):
         wanted = stopping.reduction(now, tol)
         state = state.replace(reduction=jnp.where(record.status == RUNNING, wanted, jnp.inf))
-    return carry.replace(
-        state=state,
-        record=record,
-        watch=watch,
-        history=_write_history(limits, carry, x, now, best),
-        checks=carry.checks + 1,
+    history = _write_history(limits, carry, x, now, best.at)
+    return Carry(state, carry.judge, record, watch, history, carry.steps, carry.checks + 1)
+
+
+def _failure(
+    problem: Function, carry: Carry, x: Tree, now: Measurement, report: Report
+) -> jax.Array:
+    # With multipliers, the value may explode on the way to a proof that there is no solution.
+    failure = carry.watch.failure(x, now, carry.checks, may_explode=report.violation is not None)
+    if carry.judge.overflow_only(problem):
+        return failure
+    rising = carry.watch.value > carry.watch.least_value + now.noise
+    return choose_status((jnp.isnan(now.value) & ~rising, Status.NON_FINITE), otherwise=failure)
+
+
+def _best(
+    method: Method, carry: Carry, new: Record, done: jax.Array, failure: jax.Array, tol: Scalar
+) -> Record:
+    """The better of the new point and the recorded one, with the best bound."""
+    old, sound = carry.record, failure == RUNNING
+    best = tree.where(
+        (carry.checks == 0) | done | (sound & _no_worse(new.at, old.at, tol)), new, old
     )
+    bound = jnp.where(sound, new.at.lower_bound, old.at.lower_bound)
+    # The multipliers of a method that does not descend are averages, which go on improving.
+    dual = best.dual if method.descends else tree.where(sound, new.dual, best.dual)
+    return best.replace(at=best.at._replace(lower_bound=bound), dual=dual)
+
+
+def _stalled(
+    method: Method, limits: Limits, carry: Carry, now: Measurement, progressed: jax.Array
+) -> tuple[Watch, jax.Array]:
+    watch = carry.watch.update(carry.state.x, now, carry.checks, limits.block(method))
+    patience = method.patience * method.check_every
+    if limits.testing:
+        idle = watch.idle >= patience + carry.steps // 8
+        return watch, idle & carry.watch.at_rest(carry.state.x, now, method.pauses)
+    # Only a line search that accepts nothing can keep `tol=0` from reaching `max_steps`.
+    watch = watch.replace(idle=jnp.where(progressed, 0, watch.idle))
+    return watch, watch.idle >= 20 * patience
 
 
 def _no_worse(now: Measurement, before: Measurement, tol: Scalar) -> jax.Array:
@@ -305,7 +322,7 @@ def _write_history(
 
 
 def _gap(at: Measurement) -> jax.Array:
-    return jnp.where(at.lower_bound > -jnp.inf, at.value - at.lower_bound, jnp.inf)
+    return jnp.where(at.lower_bound > -jnp.inf, jnp.maximum(at.value - at.lower_bound, 0), jnp.inf)
 
 
 def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solution:
@@ -320,14 +337,13 @@ def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> S
         entries = jnp.arange(len(history.value), dtype=jnp.int32)
         history = jax.tree.map(lambda h: h[jnp.minimum(entries, last)], history)
         history = history.replace(stride=limits.stride)
-    return solution_of(record, carry.judge.constant(problem), history)
-
-
-def solution_of(record: Record, constant: Scalar, history: History | None = None) -> Solution:
-    """A record with the problem's added constant put back."""
+    constant = carry.judge.constant(problem)
     at, converged = record.at, record.status == Status.CONVERGED
     invalid = record.status == Status.INVALID
     at = at._replace(lower_bound=jnp.where(invalid, -jnp.inf, at.lower_bound))
+    certified = converged & stopping.is_certified(at, limits.tol)
+    # A point that is a little infeasible may have a value below the optimum.
+    at = at._replace(lower_bound=jnp.fmin(at.lower_bound, at.value))
     if history is not None:
         history = history.replace(value=history.value + constant, best=history.best + constant)
     return Solution(
@@ -342,7 +358,7 @@ def solution_of(record: Record, constant: Scalar, history: History | None = None
         evaluations=record.evaluations,
         status=record.status,
         converged=converged,
-        certified=converged & (at.lower_bound > -jnp.inf),
+        certified=certified,
         dual=record.dual,
         history=history,
     )

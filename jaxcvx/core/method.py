@@ -73,6 +73,7 @@ class _Declarations:
     whole_gradients: Any = False
     scratch: Any = ()
     lockstep: Any = False
+    pauses: Any = False
     leap: Any = None
 
 
@@ -94,6 +95,7 @@ class Method(Module, _Declarations):
     - `check_every`: the steps between stopping tests.
     - `default_max_steps`: the limit when the user gives none.
     - `patience`: the tests in a row without progress after which a solve may be called stalled.
+    - `pauses`: x may stand still for many steps, so that is no sign of a stall.
     - `needs_convex`: refuse a term that is known not to be convex.
     - `whole_gradients`: the smooth part is used only through its value and gradient, so a sweep may
       put it in another form.

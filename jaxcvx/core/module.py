@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,7 @@ import numpy as np
 from jaxcvx.core import sharding
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 _under_construction: contextvars.ContextVar[Any] = contextvars.ContextVar("module", default=None)
 
@@ -28,6 +32,50 @@ def _is_static(value: Any) -> bool:
     return isinstance(value, str | bool | np.dtype) or plain_callable
 
 
+_OUR_NAMES = {
+    "sample_weight": "weights",
+    "fit_intercept": "intercept",
+    "max_iter": "max_steps",
+    "maxiter": "max_steps",
+    "learning_rate": "step_size",
+    "stepsize": "step_size",
+    "lr": "step_size",
+    "alpha": "weight",
+    "random_state": "seed",
+    "cv": "folds",
+    "scoring": "score",
+}
+"""For the keywords that users know from other libraries."""
+
+
+def check_keywords(name: str, fn: Callable[..., Any], given: Iterable[str]) -> None:
+    """Raise for a keyword that `fn` does not take, and say what it is called here."""
+    known = inspect.signature(fn).parameters
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in known.values()):
+        return
+    for word in (word for word in given if word not in known):
+        ours = _OUR_NAMES.get(word, word)
+        close = [ours] if ours in known else difflib.get_close_matches(word, known, 1)
+        hint = f"; write {close[0]}=" if close else ""
+        if not close and ours in ("max_steps", "tol"):
+            hint = f"; give {ours}= to solve or sweep"
+        raise TypeError(f"{name} has no argument {word}={hint}.") from None
+
+
+def names_its_keywords(fn: F) -> F:
+    """`fn`, with the errors of `check_keywords`."""
+
+    @functools.wraps(fn)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return fn(*args, **kwargs)
+        except TypeError:
+            check_keywords(fn.__name__, fn, kwargs)
+            raise
+
+    return cast(F, checked)
+
+
 @dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field, static))
 class _ModuleType(type):
     def __call__(cls: type[T], *args: Any, **kwargs: Any) -> T:
@@ -35,11 +83,15 @@ class _ModuleType(type):
         token = _under_construction.set(self)
         try:
             self.__init__(*args, **kwargs)
+        except TypeError:
+            check_keywords(cls.__name__, cls.__init__, kwargs)
+            raise
         finally:
             _under_construction.reset(token)
         items = vars(self)
         fixed = tuple(k for k, v in items.items() if k in self._static_fields or _is_static(v))
-        items["_layout"] = (tuple(k for k in items if k not in fixed), fixed)
+        leaves = tuple(k for k in items if k not in fixed and not k.startswith("_host_"))
+        items["_layout"] = leaves, fixed
         return self
 
 
@@ -48,7 +100,8 @@ class Module(metaclass=_ModuleType):
 
     Attributes are leaves, except fields declared with `static()` and strings, booleans and plain
     callables. A subclass either lists annotated fields or writes its own `__init__`. Unflattening
-    skips `__init__`, so checks run once, on the user's values.
+    skips `__init__`, so checks run once, on the user's values. It also drops attributes whose
+    names begin with `_host_`, which no program sees.
     """
 
     _static_fields: ClassVar[frozenset[str]] = frozenset()

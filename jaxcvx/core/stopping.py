@@ -16,6 +16,8 @@ LEAST_TOL = 10
 """In eps: no smaller tolerance can be told from rounding."""
 ROUNDING_BAND = 64
 """In eps: how far above one rounding error an iteration typically comes to rest."""
+EXCUSED = 10
+"""In tol: the largest error that rounding may excuse."""
 BLOW_UP = 1e10
 """A rise of the objective by this factor over its first two tested values is divergence."""
 
@@ -32,6 +34,8 @@ class Measurement(NamedTuple):
     """The rounding error of value and bound, already taken off the bound."""
     scale: jax.Array
     """The size of the objective's own numbers, for when the optimum is 0."""
+    estimate: Any = None
+    """The error to first order: the least subgradient times the length of x. It is not stored."""
 
 
 def choose_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> jax.Array:
@@ -47,15 +51,37 @@ def is_feasible(at: Measurement, tol: Scalar) -> jax.Array:
 
 
 def meets(at: Measurement, tol: Scalar) -> jax.Array:
-    """Whether the point is as good as `tol` asks, or as the dtype can show."""
-    eps = tree.eps(at.value)
-    # The last term serves an optimum of 0. It is far below eps·scale, because a good fit to large
-    # targets has a value that is small beside them and still far from its optimum.
-    allowed = jnp.maximum(tol * abs(at.value), 2 * at.noise + eps**1.5 * at.scale)
-    proved = _gap_within(at, allowed)
-    stationary = at.residual <= jnp.maximum(tol, LEAST_TOL * eps)
-    good = jnp.where(at.lower_bound > -jnp.inf, proved, stationary)
+    """Whether the point is as good as `tol` asks: by the gap, or by the residual if there is none."""
+    stationary = at.residual <= jnp.maximum(tol, LEAST_TOL * tree.eps(at.value))
+    good = jnp.where(at.lower_bound > -jnp.inf, proves(at, tol, 2 * at.noise), stationary)
     return good & is_feasible(at, tol) & jnp.isfinite(at.value)
+
+
+def proves(at: Measurement, tol: Scalar, rounding: jax.Array) -> jax.Array:
+    """Whether the gap is within `tol`, with some allowance for this much `rounding`.
+
+    A value that is itself rounding, as in an exact fit, only needs a gap that is no more.
+    """
+    eps, size = tree.eps(at.value), abs(at.value)
+    # Far below eps·scale, because a good fit has a small value that may be far from its optimum.
+    zero = rounding + eps**1.5 * at.scale
+    excused = jnp.minimum(zero, EXCUSED * jnp.maximum(tol, LEAST_TOL * eps) * size)
+    return _gap_within(at, jnp.maximum(tol * size, jnp.where(size <= zero, zero, excused)))
+
+
+def is_certified(at: Measurement, tol: Scalar) -> jax.Array:
+    """`proves`, for an iteration that has come to rest."""
+    return proves(at, tol, ROUNDING_BAND / 4 * at.noise) | (
+        at_rounding_level(at) & _gap_within(at, EXCUSED * tol * abs(at.value))
+    )
+
+
+def rests_at_minimum(at: Measurement, tol: Scalar, estimate: jax.Array) -> jax.Array:
+    """For an iteration at rest: whether only rounding is left, by the gap or by the gradient."""
+    good = is_certified(at, tol) | (
+        (estimate <= EXCUSED * tol * abs(at.value)) & (at.residual <= tol)
+    )
+    return good & is_feasible(at, tol) & jnp.isfinite(at.value) & (at.lower_bound > -jnp.inf)
 
 
 def reduction(at: Measurement, tol: Scalar) -> jax.Array:
@@ -112,12 +138,12 @@ class Watch(Module):
             first_values=self.first_values + jnp.where(checks < 2, abs(at.value), 0),
         )
 
-    def at_rest(self, x: Tree, at: Measurement) -> jax.Array:
+    def at_rest(self, x: Tree, at: Measurement, pauses: bool) -> jax.Array:
         """Whether only rounding moves the iterate or the error since the last check."""
         band = ROUNDING_BAND * tree.eps(x)
         frozen = tree.max_abs(tree.sub(x, self.x)) <= band * tree.max_abs(x)
         unproved = (at.lower_bound == -jnp.inf) & (at.residual <= band)
-        return frozen | at_rounding_level(at) | unproved
+        return (frozen & (not pauses)) | at_rounding_level(at) | unproved
 
     def failure(self, x: Tree, at: Measurement, checks: jax.Array, may_explode: bool) -> jax.Array:
         """The status that non-finite or exploding numbers call for, if any."""

@@ -17,13 +17,14 @@ from jaxcvx.core import stopping, tree
 from jaxcvx.core.function import Evaluation, Function, Minorant
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Report
-from jaxcvx.core.module import Module, modules
+from jaxcvx.core.module import Module
 from jaxcvx.core.stopping import ROUNDING_BAND, Measurement
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.local_scales import Origin, norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
+from jaxcvx.linear.operator import along_rows
 
 ROUNDING = 2
 """In eps times the size of the numbers summed: what is taken off every bound."""
@@ -70,8 +71,9 @@ def _curvature_bound(at: Evaluation, modulus: Scalar, g: Function, x: Tree) -> j
 class Certifier(Module):
     """Measures points against scales that belong to the problem, and not to the start.
 
-    - `origin_value`, `origin_slope`: f and the norm of its gradient at x = 0. Where f is flat or
-      undefined there, the gradient around x0 stands in.
+    - `origin_value`, `origin_slope`: f and the norm of its gradient at x = 0, or for a loss with an
+      intercept at about the best constant fit. Where f is flat or undefined there,
+      the gradient around x0 stands in.
     - `units`: weights that make the entries of a gradient comparable, or None.
     - `resolution`: the smallest relative change that the tolerance needs to see above rounding.
     - `tol`: given where f may be far steeper at the origin than near its minimum. A point that
@@ -89,7 +91,7 @@ class Certifier(Module):
     @staticmethod
     def of(problem: Function, x0: Tree, tol: Scalar) -> Certifier:
         f, g, _ = Sides.of(problem)
-        diagonal = f.diagonal(x0)
+        value, gradient, diagonal = _at_origin(f, x0)
         units = None
         if diagonal is not None:
             least = tree.eps(x0) ** 2 * tree.max_abs(diagonal)
@@ -97,18 +99,17 @@ class Certifier(Module):
             units = jax.tree.map(
                 lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
             )
-        value, gradient = f.value_and_subgradient(tree.zeros_like(x0))
         slope = norm_in(units, gradient)
         flat = ~(slope > 0)
-        if wild := not built_in(f) or f.floor is None:
+        if steep := f.floor is None or not all(map(_has_known_form, as_sum(f).terms)):
             usable = (slope > 0) & jnp.isfinite(slope + value)
             stand_in = lax.cond(
                 any_lane(~usable), lambda: _slope_near(x0, f, g, units), lambda: slope
             )
             slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
-        doubts = (tree.number(tol, x0), flat) if wild and f.smooth else (None, None)
-        return Certifier(value, slope, units, resolution, *doubts)
+        local = (tree.number(tol, x0), flat) if steep and f.smooth else (None, None)
+        return Certifier(value, slope, units, resolution, *local)
 
     def scaled(self, factor: Scalar) -> Certifier:
         """For the problem times a positive factor."""
@@ -119,8 +120,8 @@ class Certifier(Module):
         return as_sum(problem).constant
 
     def overflow_only(self, problem: Function) -> bool:
-        """Whether a NaN can only come from overflow, as it can without the user's own code."""
-        return built_in(problem)
+        """Whether a NaN can only come from overflow, and not from leaving a domain."""
+        return all(_has_known_form(t) or not t.smooth for t in as_sum(problem).terms)
 
     def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
         with jax.default_matmul_precision("highest"):
@@ -148,13 +149,14 @@ class Certifier(Module):
             if report.lower_bound is not None:
                 bounds.append(report.lower_bound)
 
-        reference = None
+        reference, value = None, at.value + penalty
         if report.residual is not None:
             residual = report.residual
+            estimate = stopping.EXCUSED * residual * abs(value)
         elif constraints:
-            residual = tree.number(jnp.inf, x)  # only a method's multipliers can tell
+            residual = estimate = tree.number(jnp.inf, x)  # only a method's multipliers can tell
         else:
-            residual, reference = self._residual(f, g, x, at)
+            residual, reference, estimate = self._residual(f, g, x, at)
             if dual and f.smooth and self.tol is None and g.unpenalised(x) is not None:
                 unproved = jnp.nanmax(jnp.stack(bounds)) == -jnp.inf
                 residual = jnp.maximum(residual, jnp.where(unproved, self._fall(x, at), 0))
@@ -162,38 +164,54 @@ class Certifier(Module):
         relative = relative if report.violation is None else report.violation
         drop = abs(self.origin_value - at.value)
         found = Measurement(
-            value=at.value + penalty,
+            value=value,
             lower_bound=jnp.nanmax(jnp.stack(bounds)),
             residual=residual,
             violation=violation,
             relative_violation=relative,
             noise=ROUNDING * tree.eps(x) * (at.minorant.size + 2 * abs(penalty)),
-            scale=jnp.where(jnp.isfinite(drop), drop, 0),
+            scale=jnp.where(jnp.isfinite(drop), drop, 0) + _intercept_scale(f, x),
+            estimate=estimate,
         )
         return found if self.tol is None else self._confirmed(f, x, at, found, reference)
 
-    def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> tuple[Any, Any]:
-        """The norm of the gradient mapping over that of the gradient at the origin; and the latter."""
-        mapping = at.gradient
+    def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> tuple[Any, Any, Any]:
+        """The norm of the gradient mapping over that of the gradient at the origin; and the latter.
+
+        Also the mapping's norm times that of x. By convexity that bounds the error, unless the
+        minimiser is further from x than the origin is.
+        """
+        x = (x[0], jnp.zeros_like(x[1])) if g.on_coefficients() else x  # which g does not see
+        ones = jax.tree.map(jnp.ones_like, x)
+        units, mapping, blur = (
+            ones if self.units is None else self.units,
+            at.gradient,
+            tree.number(0, x),
+        )
         if not isinstance(g, Zero):
             # A short step gives the subgradient of least norm. A long one would let a small set
-            # pass for a small gradient.
-            pull = jnp.maximum(tree.max_abs(at.gradient), tree.max_abs(_known_slope(g, x)))
-            if self.units is None:
-                pull = jnp.maximum(pull, self.origin_slope)
-            else:
-                pull = jnp.maximum(pull, self.origin_slope / tree.max_abs(self.units))
-            length = jnp.where(tree.max_abs(x) > 0, self.resolution * tree.max_abs(x), tree.eps(x))
-            step = tree.ratio(length, pull, 1)
-            moved = g.prox(tree.move(x, -step, at.gradient), step)
-            mapping = tree.scale(1 / step, tree.sub(x, moved))
+            # pass for a small gradient. Where the prox allows it, each entry steps in its own unit.
+            metric = units if g.separable else tree.scale(tree.max_abs(units), ones)
+            pulls = at.gradient, _known_slope(g, x)
+            pull = tree.max_of(lambda a, b, u: jnp.maximum(abs(a), abs(b)) * u, *pulls, metric)
+            reach = tree.max_of(lambda u, unit: abs(u) / unit, x, metric)
+            length = jnp.where(reach > 0, self.resolution * reach, tree.eps(x))
+            step = tree.ratio(length, jnp.maximum(pull, self.origin_slope), 1)
+            steps = jax.tree.map(lambda u: step * u * u, metric)
+            ahead = jax.tree.map(lambda u, t, slope: u - t * slope, x, steps, at.gradient)
+            each = g.separable and self.units is not None
+            moved = g.prox(ahead, steps if each else tree.max_abs(steps))
+            mapping = jax.tree.map(lambda u, v, t: (u - v) / t, x, moved, steps)
+            blur = tree.eps(x) * reach / step / 2
         reference = self.origin_slope
         if f.floor is not None:
             # After a good fit the gradient is a sum of small terms, and those set its scale.
             left = tree.ratio(at.value - f.floor, self.origin_value - f.floor, 1)
             reference *= jnp.clip(jnp.nan_to_num(tree.safe_sqrt(left), nan=1), self.resolution, 1)
         size = norm_in(self.units, mapping)
-        return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf)), reference
+        length = tree.scaled_norm(jax.tree.map(jnp.divide, x, units))
+        estimate = jnp.where((length > 0) & f.smooth, (size + blur) * length, jnp.inf)
+        return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf)), reference, estimate
 
     def _fall(self, x: Tree, at: Evaluation) -> jax.Array:
         """What the step behind a projected dual point would gain, relative to the value.
@@ -248,9 +266,40 @@ def _bound_over_sets(problem: Function, minorant: Minorant, x: Tree) -> list[jax
     return [] if rest or not g.supports("conjugate") else [fenchel_bound(minorant, g, x, None)]
 
 
-def built_in(problem: Function) -> bool:
-    """Whether the problem holds none of the user's own code."""
-    return all(
-        type(node).__module__.startswith("jaxcvx.") and not hasattr(node, "fn")
-        for node in modules(problem)
-    )
+def _has_known_form(term: Function) -> bool:
+    return bool(term.quadratic or term.as_loss())
+
+
+def _at_origin(f: Function, x: Tree) -> tuple[jax.Array, Tree, Tree | None]:
+    """The value, the gradient and `diagonal`, free of the means that an intercept takes up."""
+    origin, diagonal = tree.zeros_like(x), f.diagonal(x)
+    factor, loss = f.as_loss() or (1, None)
+    if loss is None or not loss.intercept:
+        value, gradient = f.value_and_subgradient(origin)
+        return value, gradient, diagonal
+    level = origin[1] if (level := loss.level()) is None else level
+    z = loss.plus_offset(jnp.broadcast_to(level[None], (loss.n_terms, *loss.outputs)))
+    slopes = loss.row_slope(z)
+    total = jnp.sum(loss.weigh(slopes), axis=0)
+    gradient = loss.X.rmatvec(loss.weigh(slopes - total[None])), total
+    if diagonal is not None:
+        means = loss.X.rmatvec(loss.weigh(jnp.ones(loss.n_terms, z.dtype)))
+        band, squares = ROUNDING_BAND * tree.eps(x), along_rows(means, diagonal[0]) ** 2
+        if (centred := loss.X.centred(means)) is None:
+            variances = diagonal[0] - squares
+        else:
+            variances, band = loss.replace(X=centred).diagonal(x)[0], (band / 16) ** 2
+        varies = variances > band * squares  # what rounding leaves of a constant is no variance
+        diagonal = jnp.where(varies, variances, squares), diagonal[1]
+    return factor * loss.mean(loss.row_value(z)), tree.scale(factor, gradient), diagonal
+
+
+def _intercept_scale(f: Function, x: Tree) -> Scalar:
+    """Times eps^1.5, this is what rounding the targets and a large intercept leaves of an exact fit.
+
+    Each is off by at most half a unit in the last place, so the mean of r²/2 is at most (eps·b)²/6.
+    """
+    factor, loss = f.as_loss() or (1, None)
+    if loss is None or not (loss.intercept and loss.of_residual):
+        return 0
+    return factor * tree.eps(x) ** 0.5 * jnp.sum(x[1] ** 2) / 6

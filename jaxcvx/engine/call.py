@@ -25,6 +25,7 @@ from jaxcvx.functions.rules.sum import Sum, as_sum
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-6}
 """By the bytes of the dtype."""
+NAMED_LANES = 4
 
 
 class Call(Module):
@@ -134,7 +135,7 @@ def _closed_over_dtype(problem: Function) -> Any:
 
 def warn_unless_converged(solution: Solution, limits: Limits) -> None:
     """The one warning of an eager call that had a tolerance and missed it."""
-    if not limits.testing or arrays.is_traced(solution.status):
+    if not limits.testing or arrays.is_traced((solution.status, solution.grid)):
         return
     status = np.asarray(solution.status)
     failed = status[status != Status.CONVERGED]
@@ -143,10 +144,16 @@ def warn_unless_converged(solution: Solution, limits: Limits) -> None:
     commonest = Status(int(np.bincount(failed).argmax()))
     if status.ndim:
         what = f"{failed.size} of {status.size} lanes did not converge ({solution.tally()})"
+        lanes = np.flatnonzero(status != Status.CONVERGED)
+        points = (
+            ", ".join(f"{name}={np.asarray(u)[lane]:.4g}" for name, u in solution.grid.items())
+            for lane in lanes[:NAMED_LANES]
+        )
+        what += f", at {'; '.join(points)}" + "; …" * (len(lanes) > NAMED_LANES)
     else:
         gap, residual = jax.lax.stop_gradient((solution.gap, solution.residual))
         error = f"gap {gap:.2e}" if jnp.isfinite(gap) else f"residual {residual:.2e}"
         what = f"The solve stopped after {solution.steps} steps with {error}"
     warnings.warn(
-        f"{what}. {commonest.name}: {commonest.message}.", ConvergenceWarning, stacklevel=3
+        f"{what}. {commonest.name}: {commonest.message}.", ConvergenceWarning, stacklevel=4
     )

@@ -7,6 +7,8 @@ import functools
 import inspect
 import itertools
 import math
+import re
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -76,14 +78,30 @@ class Grid(Module):
                 f"{', '.join((*leading, *self.names))}: ..., but it takes {signature}: {error}."
             ) from None
 
-    def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
+    def trace(self, fn: Callable[..., Tree], role: str, *examples: Tree) -> Closure:
         """`fn(*examples, **point)` as a function of the examples and of `self.point(lane)`."""
         point = jax.tree.map(lambda u: jax.ShapeDtypeStruct(u.shape[1:], u.dtype), self.values)
-        return Closure.of(
-            lambda *args: fn(*args[:-1], **dict(zip(self.names, args[-1], strict=True))),
-            *examples,
-            point,
-        )
+        try:
+            return Closure.of(
+                lambda *args: fn(*args[:-1], **dict(zip(self.names, args[-1], strict=True))),
+                *examples,
+                point,
+            )
+        except (TypeError, ValueError) as error:
+            errors = jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError
+            frames = traceback.walk_tb(error.__traceback__)
+            tables = any("pandas" in frame.f_code.co_filename for frame, _ in frames)
+            if not (
+                isinstance(error, errors)
+                or tables
+                or re.search("pandas|Series|DataFrame", str(error))
+            ):
+                raise
+            raise TypeError(
+                f"{role} is traced once for the whole grid, so it cannot branch on a grid value or "
+                "give it to NumPy or pandas. Use jax.numpy, and write jnp.asarray(table) for a data "
+                "frame or a series; or loop in Python over that value."
+            ) from error
 
 
 def _axis(name: Any, values: Any) -> tuple[Tree, int]:
@@ -150,7 +168,7 @@ class Family(Module):
             built = built if isinstance(built, tuple) else (built,)
             if not 1 <= len(built) <= 3:
                 raise TypeError("build must return problem, (problem, method) or those and x0.")
-            problem, *options = *built, *[None] * (3 - len(built))
+            problem, *options = [*built, None, None][:3]
             for k, (name, given) in enumerate({"method": method, "x0": x0}.items()):
                 if given is not None and options[k] is not None:
                     raise TypeError(f"sweep has {name}=, and build returns one too; drop either.")
@@ -162,13 +180,7 @@ class Family(Module):
             seen[:] = structure, traced, [None if arrays.is_traced(u) else u for u in leaves]
             return [leaves[i] for i in traced]
 
-        try:
-            program = grid.trace(traced_leaves)
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                "build is traced once for the whole grid, so it cannot branch on a grid value or "
-                "give it to NumPy; use jax.numpy, or loop in Python over that value."
-            ) from error
+        program = grid.trace(traced_leaves, "build")
         structure, traced, leaves = seen
         axis_of = [axis for axis, v in enumerate(grid.values) for _ in jax.tree.leaves(v)]
         axes = [frozenset[int]()] * len(leaves)

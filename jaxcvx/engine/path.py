@@ -172,7 +172,7 @@ class Path(Module):
         sources = jnp.repeat(sound.reshape(self.width, -1).max(axis=1), self.depth)
         states = old.part(lambda carry: carry.state).take(jnp.where(fresh, sources, lanes))
 
-        def one(chain: jax.Array, place: jax.Array, carry: Carry, state: Any) -> Any:
+        def one(chain: jax.Array, place: jax.Array, carry: Any, state: Any) -> Any:
             call = self._call(chain, place)
             problem, method, unit = call.problem, call.method, carry.judge
             judge = unit.scaled(method.parts(problem).factor)

@@ -11,6 +11,7 @@ import jax
 from jaxcvx.core.arrays import as_choice, as_count, as_flag, is_traced
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
+from jaxcvx.core.module import names_its_keywords
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.sharding import released, unchecked
 from jaxcvx.core.solution import Solution
@@ -20,6 +21,7 @@ from jaxcvx.engine.stepwise import run_stepwise
 from jaxcvx.engine.storage.checkpoint import Checkpoint, as_checkpoint
 
 
+@names_its_keywords
 def solve(
     problem: Any,
     method: Method | None = None,

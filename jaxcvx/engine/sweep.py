@@ -11,7 +11,7 @@ import jax
 
 from jaxcvx.core import arrays, programs, sharding
 from jaxcvx.core.method import Method
-from jaxcvx.core.module import modules
+from jaxcvx.core.module import modules, names_its_keywords
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine import differentiation, path, runner
@@ -27,6 +27,7 @@ from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear import Dense
 
 
+@names_its_keywords
 def sweep(
     build: Callable[..., Any],
     grid: Mapping[str, Any],
@@ -71,7 +72,7 @@ def sweep(
         axes.check_arguments(score, "score", "x")
     family = Family.of(build, axes, method, x0, is_zero(tol))
     limits = family.template.limits(tol, max_steps, history, metrics)
-    scorer = None if score is None else axes.trace(score, family.template.x0)
+    scorer = None if score is None else axes.trace(score, "score", family.template.x0)
     budget = runner.default_memory() if memory is None else arrays.as_count(memory, "memory")
 
     eager = is_eager() and not arrays.is_traced((family, limits))
@@ -102,9 +103,11 @@ def sweep(
     else:
         family = _in_gram_form(family)
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
-        flat = sharding.unchecked(lambda *u: runner.run_traced(*u, chunk, spread), family, limits)
+        flat = sharding.unchecked(
+            functools.partial(runner.run_traced, chunk=chunk, spread=spread), family, limits
+        )
 
-    warn_unless_converged(flat, limits)
+    warn_unless_converged(flat.replace(grid=family.grid.coordinates()), limits)
     flat = differentiation.attach_lanes(moving, flat, chunk).replace(grid=axes.coordinates())
     if flat.history is not None:
         flat = flat.replace(history=flat.history.replace(grid=flat.grid))

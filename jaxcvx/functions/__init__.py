@@ -3,9 +3,12 @@
 import jaxcvx.functions.rules  # noqa: F401  (gives the operators of `Function` their meaning)
 from jaxcvx.functions.autodiff import Autodiff, FiniteSum
 from jaxcvx.functions.losses.classification import Hinge, Logistic, SquaredHinge
+from jaxcvx.functions.losses.deviance import NegativeBinomial, Tweedie
 from jaxcvx.functions.losses.exponential import Poisson, Softmax
+from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.losses.regression import LeastSquares
 from jaxcvx.functions.losses.robust import AbsoluteError, Huber, Quantile
+from jaxcvx.functions.losses.row_loss import RowLoss
 from jaxcvx.functions.max_affine import MaxAffine, SmoothMaxAffine
 from jaxcvx.functions.max_eigenvalue import MaxEigenvalue
 from jaxcvx.functions.oracle import Oracle
@@ -58,11 +61,13 @@ __all__ = [
     "Linear",
     "LogBarrier",
     "Logistic",
+    "Loss",
     "MaxAffine",
     "MaxEigenvalue",
     "Maximum",
     "MonotoneCone",
     "MoreauEnvelope",
+    "NegativeBinomial",
     "NegativeEntropy",
     "NegativeLogDet",
     "NonNegative",
@@ -74,6 +79,7 @@ __all__ = [
     "Polyhedron",
     "Quadratic",
     "Quantile",
+    "RowLoss",
     "SecondOrderCone",
     "Separable",
     "Simplex",
@@ -87,4 +93,5 @@ __all__ = [
     "TotalVariation",
     "Translated",
     "TransportPolytope",
+    "Tweedie",
 ]

@@ -101,6 +101,10 @@ class Optax(Method):
         self._init: Closure | None = None
         self._update: Closure | None = None
 
+    @property
+    def pauses(self) -> bool:
+        return self._update is not None  # it may be gathering gradients, or warming up
+
     def parts(self, problem: Function) -> Parts:
         return cost_plus_set(problem, self.name)
 

@@ -6,6 +6,8 @@ method's own `step` on a stand-in problem that answers with the gradient it was 
 
 from __future__ import annotations
 
+import functools
+import importlib.util
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -89,6 +91,22 @@ def to_optax(method: Method, penalty: Function | None = None) -> Any:
     return optax.GradientTransformationExtraArgs(bridge.init, bridge.update)
 
 
+@functools.cache
+def _tell_flax(kind: Any) -> None:
+    """Flax's serialiser knows no pytree classes but those registered with it."""
+    if importlib.util.find_spec("flax") is None:
+        return
+
+    def by_path(state: Any) -> dict[str, Any]:
+        return {jax.tree_util.keystr(path): u for path, u in jax.tree.leaves_with_path(state)}
+
+    def restored(like: Any, saved: dict[str, Any]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(like), [saved[path] for path in by_path(like)])
+
+    serialization = importlib.import_module("flax.serialization")
+    serialization.register_serialization_state(kind, by_path, restored, override=True)
+
+
 def _needs_more(method: Method) -> TypeError:
     return TypeError(
         f"to_optax: {method.name} needs more than one gradient a step. ProximalGradient, HeavyBall, "
@@ -118,6 +136,8 @@ class _Bridge:
         return asked[0]
 
     def init(self, params: Tree) -> MethodState:
+        if not jax.tree.leaves(params):  # as under a mask that selects nothing
+            return MethodState(jnp.asarray(False), None, None)
         x = arrays.as_point(params, name="params")
         inner = self.method.init(self._problem(0, tree.zeros_like(x)), x)
         if getattr(inner, "accepted", None) is not None:
@@ -125,6 +145,7 @@ class _Bridge:
                 f"to_optax: {self.method.name} would search for its step size, which takes more "
                 f"than gradients. Give it a number or a schedule, as in {self.method.name}(0.1)."
             )
+        _tell_flax(inner.__class__)
         return MethodState(jnp.asarray(False), inner, self._next_point(inner))
 
     def _advance(self, value: Any, gradient: Tree, x: Tree, state: MethodState) -> MethodState:
@@ -143,6 +164,8 @@ class _Bridge:
     def update(
         self, updates: Tree, state: MethodState, params: Tree = None, *, value: Any = None, **_: Any
     ) -> tuple[Tree, MethodState]:
+        if state.inner is None:
+            return updates, state
         if params is None:
             raise ValueError(
                 "to_optax: a prox needs the parameters; call update(grads, state, params)."

@@ -164,6 +164,11 @@ def _line_by_line(block: str, first: int, path: FilePath) -> _Rows:
             if not colon:
                 hint = "; read a table with read_csv" if fields.is_number(pair) else ""
                 raise FileError(path, number, f"{quoted(pair)} is not index:value{hint}")
+            if index.casefold() in ("cost", "sid"):
+                cause = f"the SVMlight field {quoted(pair)} cannot be read; remove it"
+                raise FileError(
+                    path, number, f"{cause}, and give any costs to the loss as weights="
+                )
             if not (index.isascii() and index.isdigit() and len(index) < 100):
                 raise FileError(path, number, f"the index {quoted(index)} is not a count")
             indices.append(float(index))

@@ -128,7 +128,7 @@ def read_model(
             errors.append(error)
             continue
         model = parser.model()
-        for cause, line in parser.doubts.items():
+        for cause, line in parser.notes.items():
             warnings.warn(printable(f"{path}, line {line}: {cause}"), stacklevel=3)
         return model
     raise max(errors, key=lambda error: error.line or math.inf)
@@ -153,6 +153,7 @@ class _Parser:
     def __init__(self, path: FilePath, relax: bool, limits: Limits) -> None:
         self.path, self.relax, self.limits = path, relax, limits
         self.line, self.section, self.maximise, self.integer = 0, "", False, False
+        self.ended = False
         self.objective: str | None = None
         self.rows: dict[str, int] = {}
         self.kinds: list[str] = []
@@ -165,7 +166,7 @@ class _Parser:
         self.from_zero: set[int] = set()
         self.negative: dict[int, int] = {}
         self.sets: dict[str, str] = {}
-        self.doubts: dict[str, int] = {}
+        self.notes: dict[str, int] = {}
 
     def fail(self, cause: str) -> FileError:
         return FileError(self.path, self.line, cause)
@@ -174,7 +175,7 @@ class _Parser:
         for self.line, line in numbered_lines(text):
             words = line.split()
             if not self.rows and "".join(words).upper().startswith("*SENSE:MAX"):
-                self.doubts["a comment says to maximise, but only OBJSENSE counts"] = self.line
+                self.notes["a comment says to maximise, but only OBJSENSE counts"] = self.line
             if line[0] == "*" or (words[0][0] == "*" and self.section != "COLUMNS"):
                 continue
             head = words[0].upper()
@@ -184,15 +185,23 @@ class _Parser:
             if (head in _SECTIONS or head in _REFUSED) and (
                 len(words) == 1 or titled or self.section in ("", "NAME")
             ):
+                if self.ended and head not in ("NAME", "ENDATA", "QUADOBJ", "QMATRIX", "QSECTION"):
+                    raise self.fail(
+                        f"{head} follows ENDATA, where only a quadratic cost can be read"
+                    )
                 self.begin(head, words[1:])
-                if head == "ENDATA":
-                    return
+                self.ended |= head == "ENDATA"
             elif reader := _SECTIONS.get(self.section):
                 if fixed:
                     words = [field for a, b in _FIELDS if (field := line[a:b].strip())]
-                    if any(line[b:a].strip() for (_, b), (a, _) in _GAPS) or not words:
+                    # A field that runs past the last column would lose its end.
+                    overrun = line[_FIELDS[-1][1] - 1 :][:2]
+                    gaps = any(line[b:a].strip() for (_, b), (a, _) in _GAPS)
+                    if gaps or not words or (len(overrun) == 2 and not overrun[1].isspace()):
                         raise self.fail("the fields are not in the columns of the fixed form")
                 getattr(self, reader)(words)
+        if self.section == "ENDATA":
+            return
         cause = "ENDATA is missing, so the file may be cut short"
         raise FileError(self.path, None, cause if self.rows else "no ROWS section: is this MPS?")
 
@@ -241,7 +250,7 @@ class _Parser:
         first = self.sets.setdefault(self.section, name)
         if name != first:
             cause = f"{self.section} has several sets, and only {quoted(first)} is used"
-            self.doubts.setdefault(cause, self.line)
+            self.notes.setdefault(cause, self.line)
         return name == first
 
     def not_continuous(self, what: str) -> None:
@@ -385,7 +394,7 @@ class _Parser:
         if freed:
             more = f" (and {len(freed) - 1} more)" * (len(freed) > 1)
             cause = f"{quoted(names[freed[0]])}{more} has a negative upper bound and no lower bound"
-            self.doubts[f"{cause}, so its lower bound is -inf and not 0"] = self.negative[freed[0]]
+            self.notes[f"{cause}, so its lower bound is -inf and not 0"] = self.negative[freed[0]]
         return lower, upper
 
     def hessian(self) -> Any:

@@ -33,7 +33,7 @@ def read_sdpa(
     blocks follow in the file's order. `Solution.dual[0]` holds the dual matrix in that layout.
     """
     limits = limits or Limits()
-    lines = _lines(read_text(path, encoding=encoding, limits=limits))
+    lines = _lines(read_text(path, encoding=encoding, limits=limits), path)
     count, blocks = (_count(lines, what, path, limits) for what in ("variables", "blocks"))
     listed = list(_take(lines, blocks, "block sizes", path))
     sizes = [_integer(word, path, line) for line, word in listed]
@@ -88,10 +88,13 @@ def read_sdpa(
     )
 
 
-def _lines(text: str) -> Lines:
+def _lines(text: str, path: FilePath) -> Lines:
     """The words of each line before any comment. Text above the first number is a title."""
     started = False
     for number, line in numbered_lines(text):
+        if started and (section := re.fullmatch(r"\s*\*(INTEGER|RANK1)\*?\s*", line.upper())):
+            cause = f"the section *{section[1]} makes the problem non-convex"
+            raise FileError(path, number, f"{cause}; delete it to solve the continuous relaxation")
         words = re.split(r'["*=#]', line, maxsplit=1)[0].translate(_PUNCTUATION).split()
         started = started or bool(words and _INTEGER.fullmatch(words[0]))
         if words and started:

@@ -73,7 +73,8 @@ def parse_table(
         raise TypeError(f"target must be a column's name or its position, got {target!r}.")
     delimiter = delimiter or max(DELIMITERS, key=lambda d: _fit(text, d, path))
     records = _records(text, delimiter, path)
-    titles, sample = _head(list(itertools.islice(records, SAMPLE)), target, header, path)
+    quotes = re.match(r'\s*"[^\n]*\n\s*"', text) is not None
+    titles, sample = _head(list(itertools.islice(records, SAMPLE)), target, header, quotes, path)
     names = titles or [f"column {k + 1}" for k in range(len(_trimmed(sample[0][1])))]
     used = [k for k in range(len(names)) if not _is_padding(k, names[k], sample)]
     if len(used) < 2:
@@ -120,29 +121,39 @@ def _fit(text: str, delimiter: str, path: FilePath) -> float:
     with contextlib.suppress(FileError):
         rows = [row[:50] for _, row in itertools.islice(_records(text, delimiter, path), 30)]
         if split := [_trimmed(row) for row in rows if len(row) > 1]:
-            shares = (sum(map(fields.is_number, row)) / max(len(row), 1) for row in split)
+            shares = (sum(map(_is_value, row)) / max(len(row), 1) for row in split)
             return sum(shares) + 1e-3 * len(split)
     return -1
 
 
 def _head(
-    records: list[Record], target: Any, header: bool | None, path: FilePath
+    records: list[Record], target: Any, header: bool | None, quotes: bool, path: FilePath
 ) -> tuple[list[str] | None, list[Record]]:
-    """The column names, if there are any, and the records of data after them."""
+    """The column names, if there are any, and the records of data after them.
+
+    `quotes` says that the first two lines begin with a quoted field.
+    """
     if not records:
         raise FileError(path, None, "the file has no rows")
     filled = [sum(bool(field.strip()) for field in row) for _, row in records]
     width = Counter(filled[::-1]).most_common(1)[0][0]
 
     def numeric(row: list[str]) -> int:
-        return sum(map(fields.is_number, row))
+        return sum(map(_is_value, row))
+
+    # R writes no name above its row names, so that header is one field short.
+    names, *below = (row for _, row in records)
+    named_rows = len({row[0] for row in below}) == len(below) and len(names) > 1
+    named_rows = named_rows and not numeric(names) and quotes
+    if named_rows and header is not False and {len(row) for row in below} == {len(names) + 1}:
+        return ["", *(name.strip() for name in names)], records[1:]
 
     def is_title(k: int) -> bool:
         row, following = records[k][1], records[k + 1][1]
         if row[0].startswith("#") and numeric(row) < 2 and filled[k] != width:
             return True
         short = filled[k] < width - (not row[0].strip()) and 2 * numeric(row) < filled[k] + 1
-        return not fields.is_number(row[0]) and (
+        return not _is_value(row[0]) and (
             (short and (filled[k] == 1 or not numeric(following)))
             or not (numeric(row) or numeric(following) or filled[k] == width)
         )
@@ -161,22 +172,28 @@ def _is_header(
     first: list[str], second: list[str] | None, target: Any, path: FilePath, line: int
 ) -> bool:
     if second is None:
-        return not any(map(fields.is_number, first))
+        return not any(map(_is_value, first))
     named = {_folded(target)} if isinstance(target, str) else set(TARGET_NAMES) - {"y"}
     if named & set(map(_folded, first)):
         return True
-    above = [a for a, b in zip(first, second, strict=False) if fields.is_number(b)]
-    words = [a for a in above if not fields.is_number(a) and not fields.is_missing(a)]
+    above = [a for a, b in zip(first, second, strict=False) if _is_value(b)]
+    words = [a for a in above if not _is_value(a) and not fields.is_missing(a)]
     numbers = [field.strip() for field in first if fields.is_number(field)]
-    counting = len(numbers) > 2 and numbers == [str(k) for k in range(len(numbers))]
-    if 2 * len(words) > len(above) or not numbers or (counting and words):
+    counting = len(numbers) > 1 and numbers == [str(k) for k in range(len(numbers))]
+    indexed = not first[0].strip() and second[0].strip() == "0"  # as pandas writes an index
+    if 2 * len(words) > len(above) or not any(map(_is_value, first)):
         return True
-    fractions = any(fields.is_number(b) and re.search("[.,]", b) for b in second)
-    if words or (counting and fractions):
+    if counting and (indexed or (words and len(numbers) > 2)):
+        return True
+    if words or (counting and len(numbers) > 2):
         seen = f"{quoted(words[0])} stands among numbers" if words else "it counts 0, 1, 2, …"
         remedy = "say which with header= or --header"
         raise FileError(path, line, f"this may be a header or data, as {seen}; {remedy}")
     return False
+
+
+def _is_value(field: str) -> bool:
+    return fields.is_number(field) or _folded(field) in _TRUTH
 
 
 def _folded(name: str) -> str:

@@ -36,7 +36,7 @@ def weighted_gram(
     The rows are centred and scaled in the precision of X, and then multiplied in `dtype`.
     """
 
-    def term(piece: tuple[jax.Array | None, jax.Array]) -> list[list[jax.Array]]:
+    def term(piece: tuple[Any, ...]) -> list[list[jax.Array]]:
         entries, roots = X.block(piece[0], columns).T, jnp.sqrt(piece[1])[None]
 
         def scaled(panel: slice) -> jax.Array:

@@ -114,3 +114,14 @@ def is_sparse(A: Operator) -> bool:
 def along_rows(factors: Any, array: jax.Array) -> jax.Array:
     """`factors`, one for each row, shaped to multiply `array`."""
     return jnp.reshape(factors, jnp.shape(factors) + (1,) * (array.ndim - jnp.ndim(factors)))
+
+
+def common_part(rows: jax.Array, weights: jax.Array | None) -> jax.Array:
+    """For each column, the entry nearest 0 among the rows with weight; 0 if it has both signs.
+
+    Taking it off makes no entry larger. Taking off the mean would cost all entries their digits if
+    one of them were far out.
+    """
+    counts = True if weights is None else along_rows(weights > 0, rows)
+    least = jnp.min(rows, axis=0, where=counts, initial=jnp.inf)
+    return jnp.clip(0, least, jnp.max(rows, axis=0, where=counts, initial=-jnp.inf))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,17 +12,25 @@ import numpy as np
 from jaxcvx.core.arrays import as_choice
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.plot import axes
+from jaxcvx.selection.result import CrossValidation, standard_error
 
 FIELDS = "value", "gap", "residual", "violation", "steps", "evaluations", "score"
 FAILURES = {"diverged": ("0.8", "xxx"), "failed": ("0.95", "...")}
 """Colour and hatching, so that they differ from every value in grey print too."""
 
 
-def path(sols: Solution, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+def path(
+    sols: Solution | CrossValidation, *, names: Sequence[str] | None = None, ax: Any = None
+) -> Any:
     """A regularisation path: each coefficient that is ever non-zero, along a sweep of one axis.
 
-    The ten largest are coloured, and with the features' `names` they get a legend.
+    The ten that grow soonest are coloured, and with the features' `names` they get a legend. Of a
+    cross-validation it shows the fits to all rows, at the chosen values of any further axes.
     """
+    if isinstance(sols, CrossValidation):
+        ax = path(_chosen_path(sols), names=sols.names if names is None else names, ax=ax)
+        ax.axvline(float(sols.strength), color="0.3", linestyle=":")
+        return ax
     ((name, values),) = _axes_of(sols, "path", 1)
     x = sols.x[0] if isinstance(sols.x, tuple) and len(sols.x) == 2 else sols.x
     leaves = [np.asarray(leaf).reshape(len(values), -1) for leaf in jax.tree.leaves(x)]
@@ -32,8 +41,10 @@ def path(sols: Solution, *, names: Sequence[str] | None = None, ax: Any = None) 
         raise ValueError(
             f"names has {len(names)} entries for {x.shape[1] // per_feature} features."
         )
-    sizes = np.nan_to_num(abs(x)).max(axis=0)
-    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    # The area under a coefficient's share of its own largest size does not depend on its unit.
+    sizes = np.nan_to_num(abs(x))
+    areas = sizes.sum(axis=0) / np.maximum(sizes.max(axis=0), np.finfo(sizes.dtype).tiny)
+    ranked = np.argsort(-areas.round(6), kind="stable")[: np.count_nonzero(areas)]
 
     ax, marker = axes.given_or_new(ax), "o" if len(values) == 1 else None
     lesser = [np.c_[values, x[:, j]] for j in ranked[axes.MOST_NAMED :]]
@@ -41,46 +52,74 @@ def path(sols: Solution, *, names: Sequence[str] | None = None, ax: Any = None) 
     lines = [(ax.plot(values, x[:, j], marker=marker)[0], j) for j in ranked[: axes.MOST_NAMED]]
     ax.axhline(0, color="black", lw=0.6)
     if names is not None:
-        axes.legend(ax, [(line, list(names)[j // per_feature]) for line, j in lines])
+        axes.legend(ax, [(line, str(list(names)[j // per_feature])) for line, j in lines])
     ax.update_datalim(np.c_[values, 0 * values])
     _horizontal(ax, name, values, "coefficient")
     return ax
 
 
+def _chosen_path(fit: CrossValidation) -> Solution:
+    further = list(fit.lanes.grid)[1:-1]
+    lanes = fit.lanes[..., -1]
+    for name in further:
+        along = np.asarray(lanes.grid[name]).reshape(*lanes.shape[:2], -1)[0, :, 0]
+        lanes = lanes[:, int(np.argmax(along == fit.solution.grid[name]))]
+    return lanes.replace(grid={"strength": lanes.grid["strength"]})
+
+
 def validation(
-    sols: Solution,
+    sols: Solution | CrossValidation,
     *,
     over: str | None = None,
+    folds: str | None = None,
     ylabel: str = "score",
     best: str = "min",
     ax: Any = None,
 ) -> Any:
     """`sols.score` along the grid axis `over`, by default the first; its `best` value is marked.
 
-    The other axes are taken as folds: the curve is their mean, in a band of one standard error.
+    A curve is the mean over the axis `folds`, in a band of one standard error. That is by default the
+    last other axis that holds masks or counts from 0, or else the last. The axes that remain get a
+    curve for each of their values. Of a cross-validation, the chosen strength is marked.
     """
-    grid = _axes_of(sols, "validation", None)
-    names = tuple(name for name, _ in grid)
-    axis = 0 if over is None else names.index(as_choice(over, "over", names))
+    chosen = None
+    if isinstance(sols, CrossValidation):
+        chosen = float(sols.strength) if over in (None, "strength") else None
+        sols = sols.lanes[..., :-1].replace(score=sols.scores)
+    grid = dict(_axes_of(sols, "validation", None))
+    name = next(iter(grid)) if over is None else as_choice(over, "over", tuple(grid))
+    others = [other for other in grid if other != name]
+    counting = [
+        n
+        for n in others
+        if grid[n].dtype.kind == "i" and (grid[n] == np.arange(len(grid[n]))).all()
+    ]
+    folds = as_choice(folds, "folds", tuple(others)) if folds else (counting or others or [""])[-1]
+    curves = [other for other in others if other != folds]
     sign = {"min": 1, "max": -1}[as_choice(best, "best", ("min", "max"))]
-    (name, values), order = grid[axis], np.argsort(grid[axis][1])
+    order = np.argsort(grid[name])
     scores = np.where(_failed(sols), np.nan, _field(sols, "score"))
-    values, scores = values[order], np.moveaxis(scores, axis, 0).reshape(len(values), -1)[order]
-    mean, folds = scores.mean(axis=1), scores.shape[1]
+    scores = scores.transpose([list(grid).index(n) for n in (*curves, name, folds) if n in grid])
+    values, count = grid[name][order], len(grid.get(folds, [0]))
+    scores = scores.reshape(-1, len(values), count)[:, order]
+    means, errors = scores.mean(axis=2), standard_error(scores)
 
-    ax = axes.given_or_new(ax)
-    (line,) = ax.plot(values, mean, marker=".")
-    entries = []
-    if folds > 1:
-        error = scores.std(axis=1, ddof=1) / np.sqrt(folds)
-        band = ax.fill_between(
-            values, mean - error, mean + error, color=line.get_color(), alpha=0.2
+    ax, entries = axes.given_or_new(ax), []
+    points = itertools.product(*(grid[other] for other in curves))
+    for point, mean, error in zip(points, means, errors, strict=True):
+        (line,) = ax.plot(values, mean, marker=".")
+        label = ", ".join(f"{n} = {u:.3g}" for n, u in zip(curves, point, strict=True))
+        entries += [(line, label or f"mean of {count}")] * bool(label or count > 1)
+        if count > 1:
+            style = {"color": line.get_color(), "alpha": 0.2}
+            band = ax.fill_between(values, mean - error, mean + error, **style)
+    entries += [(band, "± standard error")] if count > 1 else []
+    if np.isfinite(means).any():
+        word = "best" if chosen is None else "chosen"
+        chosen = values[np.nanargmin(sign * means) % len(values)] if chosen is None else chosen
+        entries.append(
+            (ax.axvline(chosen, color="0.3", linestyle=":"), f"{word}: {name} = {chosen:.3g}")
         )
-        entries = [(line, f"mean of {folds}"), (band, "± standard error")]
-    if np.isfinite(mean).any():
-        chosen = values[np.nanargmin(sign * mean)]
-        mark = ax.axvline(chosen, color="0.3", linestyle=":")
-        entries.append((mark, f"best: {name} = {chosen:.3g}"))
     axes.legend(ax, entries)
     _horizontal(ax, name, values, ylabel)
     return ax

@@ -10,6 +10,13 @@ from jaxcvx.core.extras import optional
 optional("sklearn", "jaxcvx.sklearn", "sklearn")
 
 from jaxcvx.sklearn.classifiers import LogisticRegression, LogisticRegressionCV  # noqa: E402
-from jaxcvx.sklearn.regressors import ElasticNet, Lasso, LassoCV  # noqa: E402
+from jaxcvx.sklearn.regressors import ElasticNet, ElasticNetCV, Lasso, LassoCV  # noqa: E402
 
-__all__ = ["ElasticNet", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import numbers
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,16 +13,17 @@ import numpy as np
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_scalar
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxcvx.core.function import Function
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
 from jaxcvx.engine.solve import solve
-from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import L1, NonNegative, SquaredL2
 
-STEPS_PER_ITERATION = 100
-"""`max_iter` and `n_iter_` count this many of the solver's steps, which are far cheaper than epochs."""
+STEPS_PER_ITERATION = 10
+"""`max_iter` and `n_iter_` count this many of the solver's steps."""
+_CALLS = {"splitter": "split", "scorer": "score"}
 LEAST_TOL = 1e-13
 INPUT: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
@@ -64,29 +65,33 @@ def row_weights(sample_weight: Any, count: int) -> np.ndarray:
     return weights
 
 
-def fold_weights(folds: list[Any], weights: np.ndarray) -> np.ndarray:
-    """A row of weights for each fold, 0 outside its training set."""
-    rows = np.arange(len(weights))
-    shares = np.array(
-        [np.bincount(rows[train], minlength=len(rows)) * weights for train, _ in folds]
+def routed(estimator: Any, method: str, sample_weight: Any, params: dict[str, Any]) -> Any:
+    """The arguments for the splitter and the scorer, by metadata routing if that is turned on."""
+    given = {k: v for k, v in {"sample_weight": sample_weight, **params}.items() if v is not None}
+    if sklearn.get_config()["enable_metadata_routing"]:
+        found = process_routing(estimator, method, **given)
+        return {name: dict(found.get(name, {}).get(call, {})) for name, call in _CALLS.items()}
+    if unknown := given.keys() - {"sample_weight", "groups"}:
+        raise ValueError(f"{min(unknown)}= needs sklearn.set_config(enable_metadata_routing=True).")
+    keys = {"splitter": "groups", "scorer": "sample_weight"}
+    return {name: {key: given[key]} if key in given else {} for name, key in keys.items()}
+
+
+def router(estimator: Any, scorer: Any = None) -> MetadataRouter:
+    found = MetadataRouter(owner=estimator).add_self_request(estimator)
+    found.add(
+        splitter=estimator.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
     )
-    if not len(folds) or not shares.any(axis=1).all():
-        raise ValueError(
-            "cv must give at least one fold, each with some weight in its training set."
-        )
-    return shares
+    calls = MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
+    return found if scorer is None else found.add(scorer=scorer, method_mapping=calls)
 
 
-def penalised(
-    loss: Function, strength: Any, l1_ratio: Any, positive: bool = False, kind: Any = None
-) -> Function:
-    """loss + strength·(l1_ratio·‖x‖₁ + (1 − l1_ratio)/2·‖x‖²). `kind` has a sweep's ratios."""
+def elastic_net(strength: Any, l1_ratio: Any, positive: bool = False, kind: Any = None) -> Function:
+    """strength·(l1_ratio·‖x‖₁ + (1 − l1_ratio)/2·‖x‖²). `kind` has a sweep's ratios."""
     kind = np.asarray(l1_ratio if kind is None else kind)
-    if (kind > 0).any():
-        loss += L1(strength * l1_ratio)
-    if (kind < 1).any():
-        loss += SquaredL2(strength * (1 - l1_ratio))
-    return loss + NonNegative() if positive else loss
+    terms: list[Function] = [L1(strength * l1_ratio)] if (kind > 0).any() else []
+    terms += [SquaredL2(strength * (1 - l1_ratio))] if (kind < 1).any() else []
+    return sum(terms[1:] + [NonNegative()] * bool(positive), terms[0])
 
 
 class LinearModel(BaseEstimator):
@@ -112,9 +117,8 @@ class LinearModel(BaseEstimator):
     def _solve(self, problem: Function, x0: Any, method: Any = None) -> Solution:
         return self._checked(solve(problem, method, x0, **self._limits(2)))
 
-    def _sweep(self, build: Callable[..., Function], grid: dict[str, Any]) -> Solution:
-        shown = bool(getattr(self, "verbose", False))
-        return self._checked(sweep(build, grid, progress=shown, **self._limits(1)))
+    def _search_options(self) -> dict[str, Any]:
+        return {"progress": bool(getattr(self, "verbose", False)), **self._limits(1)}
 
     def _checked(self, sols: Solution) -> Solution:
         sols, name, tol = jax.device_get(sols), type(self).__name__, self._limits(1)["tol"]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import numbers
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 import scipy.sparse
 import scipy.special
@@ -15,12 +17,14 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_scalar
 from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxcvx.core.function import Function
-from jaxcvx.functions import Logistic, Softmax
+from jaxcvx.functions import Logistic, Loss, Softmax
 from jaxcvx.methods.curvature.newton import Newton
+from jaxcvx.selection.folds import Folds, sweep_folds
 from jaxcvx.sklearn import base
 from jaxcvx.sklearn.design import Design
 
@@ -105,7 +109,7 @@ class _Classifier(ClassifierMixin, base.LinearModel):
     def _several(self) -> bool:
         return len(self.classes_) > 2
 
-    def _loss(self, design: Design, labels: np.ndarray, padded_weights: Any) -> Function:
+    def _loss(self, design: Design, labels: np.ndarray, padded_weights: Any) -> Loss:
         y, options = (
             design.per_row(labels),
             {"weights": padded_weights, "intercept": design.intercept},
@@ -133,7 +137,7 @@ class _Classifier(ClassifierMixin, base.LinearModel):
         """The coefficients, the intercepts and the iterations."""
         loss = self._loss(design, labels, design.per_row(weights))
         x0 = start and design.point(*(u if self._several else u[0] for u in start))
-        problem = base.penalised(loss, 1 / (C * weights.sum()), ratio)
+        problem = loss + base.elastic_net(1 / (C * weights.sum()), ratio)
         small = design.X.shape[0] * np.prod(loss.shape) ** 2 <= SMALL_HESSIAN
         sol = self._solve(problem, x0, Newton(hessian="dense") if small and not ratio else None)
         coef, intercept = self._model(design, sol.x)
@@ -198,6 +202,8 @@ class LogisticRegressionCV(_Classifier):
     them, unless `use_legacy_attributes` is True or False. `verbose` shows a bar.
     """
 
+    __metadata_request__fit: ClassVar = {"groups": UNUSED}
+
     def __init__(
         self,
         *,
@@ -226,6 +232,32 @@ class LogisticRegressionCV(_Classifier):
         self.solver, self.dual, self.intercept_scaling = solver, dual, intercept_scaling
         self.random_state, self.n_jobs = random_state, n_jobs
 
+    @property
+    def _ratios(self) -> Any:
+        """The word "warn" is scikit-learn's default, here and for `scoring`."""
+        return (
+            None if isinstance(self.l1_ratios, str) and self.l1_ratios == "warn" else self.l1_ratios
+        )
+
+    def _scorer(self) -> Any:
+        return get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
+
+    def _fold_scorer(self) -> Any:
+        """A fold may lack a class, so the metric is told all of them, and which is the positive one."""
+        scorer = copy.copy(self._scorer())
+        takes = inspect.signature(getattr(scorer, "_score_func", lambda: None)).parameters
+        known = {"labels": self.classes_} if "labels" in takes else {}
+        known |= (
+            {"pos_label": self.classes_[1]} if "pos_label" in takes and not self._several else {}
+        )
+        if known:
+            scorer._kwargs = known | scorer._kwargs
+        return scorer
+
+    def get_metadata_routing(self) -> Any:
+        """What `fit` and `score` pass on to the splitter and the scorer."""
+        return base.router(self, self._scorer())
+
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(self.Cs, numbers.Integral):
             Cs = np.logspace(-4, 4, check_scalar(self.Cs, "Cs", numbers.Integral, min_val=1))
@@ -233,36 +265,42 @@ class LogisticRegressionCV(_Classifier):
             Cs = base.numbers_of(self.Cs, "Cs", bounds="right")
         if self.penalty is None:
             raise ValueError("penalty=None leaves nothing to search; use LogisticRegression.")
-        if (ratio := self._fixed_ratio(self.l1_ratios)) is not None:
+        if (ratio := self._fixed_ratio(self._ratios)) is not None:
             return Cs, np.array([ratio])
         return Cs, base.numbers_of(self.l1_ratios, "l1_ratios", 1, "both")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """`groups` goes to the splitter `cv`."""
-        (Cs, ratios), scorer = self._grid(), get_scorer(self.scoring or "accuracy")
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
+    ) -> Self:
+        """`groups` goes to the splitter `cv`. With metadata routing, `params` go where requested."""
+        Cs, ratios = self._grid()
         X, labels, plain, weights = self._validated(X, y, sample_weight)
-        y = self.classes_[labels]
-        folds = list(check_cv(self.cv, y, classifier=True).split(X, y, groups))
+        y, scorer, place = self.classes_[labels], self._fold_scorer(), np.arange(len(labels))
+        extra = base.routed(self, "fit", sample_weight, params | {"groups": groups})
+        splits = check_cv(self.cv, y, classifier=True).split(X, y, **extra["splitter"])
+        folds = [(place[train], place[test]) for train, test in splits]
         with base.in_float64():
             design = Design(X, weights, self.fit_intercept, Cs.max() < np.inf)
+            loss = self._loss(design, labels, design.per_row(weights))
 
-            def problem(rows: Any, ratio: Any, C: Any) -> Function:
-                loss = self._loss(design, labels, rows)
-                return base.penalised(loss, 1 / (C * rows.sum()), ratio, kind=ratios)
+            def problem(own: Function, share: Any, ratio: Any, C: Any) -> Function:
+                return own + base.elastic_net(1 / (C * share * weights.sum()), ratio, kind=ratios)
 
-            rows = design.per_row(base.fold_weights(folds, weights))
-            sols = self._sweep(problem, {"rows": rows, "ratio": ratios, "C": Cs})
+            grid, train = {"ratio": ratios, "C": Cs}, Folds.of(folds, loss).train
+            sols = self._checked(sweep_folds(loss, problem, grid, train, **self._search_options()))
+            sols = jax.tree.map(lambda u: np.moveaxis(u, 2, 0), sols)
             coefs, intercepts = self._model(design, sols.x)
 
             scores, trial = np.empty(sols.shape), LogisticRegression()
             trial.classes_, trial.n_features_in_ = self.classes_, X.shape[1]
             for k, (_, test) in enumerate(folds):
                 held = X[test], y[test]
-                extra = {} if sample_weight is None else {"sample_weight": plain[test]}
+                own = {n: _rows(u, test, len(y)) for n, u in extra["scorer"].items()}
+                own |= {"sample_weight": plain[test]} if "sample_weight" in own else {}
                 for lane in np.ndindex(sols.shape[1:]):
                     model = copy.copy(trial)
                     model.coef_, model.intercept_ = coefs[k][lane], intercepts[k][lane]
-                    scores[k][lane] = scorer(model, *held, **extra)
+                    scores[k][lane] = scorer(model, *held, **own)
 
             # Of equal scores the first C wins, and then the first ratio.
             judged = np.broadcast_to(scores.sum(axis=0), scores.shape) if self.refit else scores
@@ -282,7 +320,7 @@ class LogisticRegressionCV(_Classifier):
         paths = (
             np.concatenate([coefs, intercepts[..., None]], axis=-1) if design.intercept else coefs
         )
-        self.Cs_, self.l1_ratios_ = Cs, np.array([None]) if self.l1_ratios is None else ratios
+        self.Cs_, self.l1_ratios_ = Cs, np.array([None]) if self._ratios is None else ratios
         found: Any = float(C), float(ratio), scores, paths, base.iterations(sols)
         found = self._in_legacy_shapes(*found) if self._legacy() else found
         self.C_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = found
@@ -301,17 +339,23 @@ class LogisticRegressionCV(_Classifier):
         """An entry for each class, with the Cs before the ratios; without `l1_ratios`, no such axis."""
         classes = self.classes_ if self._several else self.classes_[1:]
         scores, paths, counts = (
-            u[:, 0] if self.l1_ratios is None else u.swapaxes(1, 2) for u in (scores, paths, counts)
+            u[:, 0] if self._ratios is None else u.swapaxes(1, 2) for u in (scores, paths, counts)
         )
         return (
             np.full(len(classes), C),
-            np.full(len(classes), None if self.l1_ratios is None else ratio),
+            np.full(len(classes), None if self._ratios is None else ratio),
             dict.fromkeys(classes, scores),
             dict(zip(classes, np.moveaxis(paths, -2, 0), strict=True)),
             counts[None],
         )
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """By `scoring`."""
-        extra = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return get_scorer(self.scoring or "accuracy")(self, X, y, **extra)
+        return self._scorer()(
+            self, X, y, **base.routed(self, "score", sample_weight, params)["scorer"]
+        )
+
+
+def _rows(value: Any, index: np.ndarray, count: int) -> Any:
+    """Those rows of a scorer's argument, if it has one for each sample."""
+    return np.asarray(value)[index] if np.shape(value)[:1] == (count,) else value

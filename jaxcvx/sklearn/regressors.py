@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_array, check_scalar
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import validate_data
 
 from jaxcvx.core.function import Function
-from jaxcvx.functions import LeastSquares
+from jaxcvx.functions import LeastSquares, Loss
+from jaxcvx.selection import cross_validate
 from jaxcvx.sklearn import base
 from jaxcvx.sklearn.design import Design
 
@@ -33,7 +35,7 @@ class _Regressor(RegressorMixin, base.LinearModel):
         weights = base.row_weights(sample_weight, len(y))
         return X, y, weights, weights @ y / weights.sum() * bool(self.fit_intercept)
 
-    def _loss(self, design: Design, y: np.ndarray, padded_weights: Any) -> Function:
+    def _loss(self, design: Design, y: np.ndarray, padded_weights: Any) -> Loss:
         options: dict[str, Any] = {"weights": padded_weights, "intercept": design.intercept}
         return LeastSquares(design.X, design.per_row(y), **options)
 
@@ -44,6 +46,8 @@ class ElasticNet(MultiOutputMixin, _Regressor):
     Fits `coef_`, `intercept_`, `dual_gap_` and `n_iter_`; for several targets, one of each a target.
     `precompute`, `copy_X`, `random_state` and `selection` have no effect.
     """
+
+    __metadata_request__fit: ClassVar = {"check_input": UNUSED}
 
     def __init__(
         self,
@@ -70,8 +74,11 @@ class ElasticNet(MultiOutputMixin, _Regressor):
         self.precompute, self.copy_X = precompute, copy_X
         self.random_state, self.selection = random_state, selection
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X is an array, a sparse matrix or a data frame, and y has one column or several."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """X is an array, a sparse matrix or a data frame, and y has one column or several.
+
+        The input is always checked.
+        """
         alpha, ratio = (
             base.number(self.alpha, "alpha"),
             base.number(self.l1_ratio, "l1_ratio", 1, "both"),
@@ -84,7 +91,7 @@ class ElasticNet(MultiOutputMixin, _Regressor):
             for k, target in enumerate(targets):
                 loss = self._loss(design, target, design.per_row(weights))
                 x0 = previous and design.point(previous[0][k], previous[1][k] - mean[k])
-                sols.append(self._solve(base.penalised(loss, alpha, ratio, self.positive), x0))
+                sols.append(self._solve(loss + base.elastic_net(alpha, ratio, self.positive), x0))
         coef, intercept = map(np.array, zip(*(design.model(s.x, False) for s in sols), strict=True))
         kept = 0 if len(targets) == 1 else slice(None)
         self.coef_ = coef[kept].astype(X.dtype)
@@ -126,13 +133,100 @@ class Lasso(ElasticNet):
         self.random_state, self.selection = random_state, selection
 
 
-class LassoCV(_Regressor):
-    """A `Lasso` whose alpha has the least squared error in one sweep over strengths × folds.
+class ElasticNetCV(_Regressor):
+    """An `ElasticNet` whose alpha and l1_ratio have the least squared error in one `cross_validate`.
 
-    `alphas` is a list, or a count of strengths from the least that gives w = 0 down to `eps` times
-    that. Fits `alpha_`, `alphas_` and `mse_path_` beside the attributes of `Lasso`. `verbose` shows a
-    bar. `precompute`, `copy_X`, `n_jobs`, `random_state` and `selection` have no effect.
+    `l1_ratio` is a number or a list. `alphas` is a list, or for each ratio a count of strengths from
+    the least that gives w = 0 down to `eps` times that. Fits `alpha_`, `l1_ratio_`, `alphas_` and
+    `mse_path_` beside the attributes of `ElasticNet`. `verbose` shows a bar. `precompute`, `copy_X`,
+    `n_jobs`, `random_state` and `selection` have no effect.
     """
+
+    __metadata_request__fit: ClassVar = {"groups": UNUSED}
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: bool | int = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.eps, self.alphas, self.cv, self.verbose = eps, alphas, cv, verbose
+        self.l1_ratio, self.fit_intercept, self.positive = l1_ratio, fit_intercept, positive
+        self.max_iter, self.tol = max_iter, tol
+        self.precompute, self.copy_X, self.n_jobs = precompute, copy_X, n_jobs
+        self.random_state, self.selection = random_state, selection
+
+    def _strengths(self, correlations: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The alphas; and whether each ratio has its own, which are these over the ratio."""
+        if not isinstance(self.alphas, numbers.Integral):
+            return np.sort(base.numbers_of(self.alphas, "alphas"))[::-1], False
+        if not ratios.all():
+            raise ValueError("l1_ratio=0 has no automatic grid; give alphas as a list.")
+        count = check_scalar(self.alphas, "alphas", numbers.Integral, min_val=1)
+        eps, least = base.number(self.eps, "eps", bounds="neither"), np.finfo(float).resolution
+        top = np.max(correlations if self.positive else abs(correlations))
+        return np.geomspace(top, top * eps, count) if top > least else np.full(count, least), True
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
+    ) -> Self:
+        """`groups=`, or with metadata routing any requested parameter, goes to the splitter `cv`."""
+        ratios = base.numbers_of(np.atleast_1d(self.l1_ratio), "l1_ratio", 1, "both")
+        X, given, weights, mean = self._validated(X, y, sample_weight, several=False)
+        y, extra = (
+            given - mean,
+            base.routed(self, "fit", sample_weight, params | {"groups": groups}),
+        )
+        alphas, own = self._strengths(X.T @ (weights * y) / weights.sum(), ratios)
+        folds = list(check_cv(self.cv).split(X, given, **extra["splitter"]))
+        place = np.arange(len(y))  # the padded rows are in no fold
+        with base.in_float64():
+            design = Design(X, weights, self.fit_intercept, alphas.min() > 0)
+            loss = self._loss(design, y, design.per_row(weights))
+
+            def penalty(mix: Any) -> Function:
+                return base.elastic_net(1 / mix if own else 1.0, mix, self.positive, ratios)
+
+            found = cross_validate(
+                loss,
+                penalty,
+                alphas,
+                folds=[(place[train], place[test]) for train, test in folds],
+                grid={"mix": ratios},
+                **self._search_options(),
+            )
+            self._checked(found.lanes)
+            ratio = float(found.solution.grid["mix"])
+            sol = self._solve(loss + found.strength * penalty(ratio), found.solution.x)
+        coef, intercept = design.model(sol.x, False)
+        self.alpha_, self.l1_ratio_ = float(found.strength) / (ratio if own else 1), ratio
+        self.alphas_ = (alphas / ratios[:, None])[0 if len(ratios) == 1 else ...] if own else alphas
+        self.mse_path_ = np.squeeze(2 * np.asarray(found.scores).swapaxes(0, 1))
+        self.coef_, self.intercept_ = coef.astype(X.dtype), X.dtype.type(intercept + mean)
+        self.dual_gap_, self.n_iter_ = float(sol.gap), int(base.iterations(sol))
+        return self
+
+    def get_metadata_routing(self) -> Any:
+        """What `fit` passes on to the splitter."""
+        return base.router(self)
+
+
+class LassoCV(ElasticNetCV):
+    """An `ElasticNetCV` with `l1_ratio=1`."""
+
+    l1_ratio = 1.0
 
     def __init__(
         self,
@@ -156,38 +250,3 @@ class LassoCV(_Regressor):
         self.max_iter, self.tol = max_iter, tol
         self.precompute, self.copy_X, self.n_jobs = precompute, copy_X, n_jobs
         self.random_state, self.selection = random_state, selection
-
-    def _strengths(self, correlations: np.ndarray) -> np.ndarray:
-        if not isinstance(self.alphas, numbers.Integral):
-            return np.sort(base.numbers_of(self.alphas, "alphas"))[::-1]
-        count = check_scalar(self.alphas, "alphas", numbers.Integral, min_val=1)
-        ratio, least = base.number(self.eps, "eps", bounds="neither"), np.finfo(float).resolution
-        top = np.max(correlations if self.positive else abs(correlations))
-        return np.geomspace(top, top * ratio, count) if top > least else np.full(count, least)
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """`groups` goes to the splitter `cv`."""
-        X, y, weights, mean = self._validated(X, y, sample_weight, several=False)
-        y = y - mean
-        alphas = self._strengths(X.T @ (weights * y) / weights.sum())
-        folds = list(check_cv(self.cv).split(X, y, groups))
-        with base.in_float64():
-            design = Design(X, weights, self.fit_intercept, alphas.min() > 0)
-
-            def problem(alpha: Any, rows: Any) -> Function:
-                return base.penalised(self._loss(design, y, rows), alpha, 1.0, self.positive)
-
-            grid = {"alpha": alphas, "rows": design.per_row(base.fold_weights(folds, weights))}
-            coefs, intercepts = design.model(self._sweep(problem, grid).x, False)
-            errors = np.empty((len(alphas), len(folds)))
-            for k, (_, test) in enumerate(folds):
-                residuals = X[test] @ coefs[:, k].T + intercepts[:, k] - y[test, None]
-                errors[:, k] = np.average(residuals**2, axis=0, weights=weights[test])
-            best = np.argmin(errors.mean(axis=1))
-            x0 = design.point(coefs[best].mean(axis=0), intercepts[best].mean())
-            sol = self._solve(problem(alphas[best], design.per_row(weights)), x0)
-        coef, intercept = design.model(sol.x, False)
-        self.alphas_, self.alpha_, self.mse_path_ = alphas, alphas[best], np.squeeze(errors)
-        self.coef_, self.intercept_ = coef.astype(X.dtype), X.dtype.type(intercept + mean)
-        self.dual_gap_, self.n_iter_ = float(sol.gap), int(base.iterations(sol))
-        return self

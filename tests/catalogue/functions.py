@@ -30,6 +30,10 @@ def corner(t, prices):
     return prices < -t * X[0].astype(prices.dtype)
 
 
+def tilted(z, y):
+    return z * z / 2 - z * y
+
+
 FUNCTIONS = [
     FunctionCase("AbsoluteError", lambda t: cx.AbsoluteError(X, t * Y, weights=WEIGHTS)),
     FunctionCase("Quantile", lambda t: cx.Quantile(X, Y, tau=t / 2)),
@@ -47,6 +51,9 @@ FUNCTIONS = [
     ),
     FunctionCase("SecondOrderCone", lambda t: t * cx.SecondOrderCone()),
     FunctionCase("PSDCone", lambda t: t * cx.PSDCone(), (3, 3)),
+    FunctionCase("Tweedie", lambda t: cx.Tweedie(X / 4, t * WEIGHTS[::-1], offset=WEIGHTS / 4)),
+    FunctionCase("NegativeBinomial", lambda t: cx.NegativeBinomial(X / 4, WEIGHTS, dispersion=t)),
+    FunctionCase("RowLoss", lambda t: cx.RowLoss(tilted, X / 4, t * WEIGHTS, weights=WEIGHTS)),
     FunctionCase("Poisson", lambda t: cx.Poisson(X / 4, t * WEIGHTS[::-1], weights=WEIGHTS)),
     FunctionCase("Softmax", lambda t: cx.Softmax(t * X, np.arange(8) % 3), (SIZE, 3)),
     FunctionCase("SquaredHinge", lambda t: cx.SquaredHinge(t * X, np.sign(Y))),

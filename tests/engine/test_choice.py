@@ -19,7 +19,7 @@ LABELS = Y > 1.5
         (lambda: cx.Logistic(X, LABELS) + cx.L1(0.1), "ProximalNewton"),
         (lambda: cx.Huber(X, Y) + cx.GroupL2(0.1, [0, 0, 1, 1, 2, 2]), "ProximalNewton"),
         (lambda: cx.Autodiff(lambda x: jnp.sum(jnp.cosh(x))), "LBFGS"),
-        (lambda: cx.LeastSquares(X, Y) + cx.Simplex(), "Nesterov"),
+        (lambda: cx.Quadratic(X.T @ X, Y @ X) + cx.Simplex(), "Nesterov"),
         (lambda: cx.Hinge(X, LABELS) + cx.L1(0.1), "InteriorPoint"),
         (lambda: cx.Linear([1.0, -1.0]) + cx.NonNegative(), "InteriorPoint"),
         (lambda: cx.Oracle(lambda x: (abs(x).sum(), jnp.sign(x))), "Bundle"),
@@ -32,8 +32,8 @@ def test_explain_names_the_choice(problem, name):
 
 def test_explain_sees_what_varies_across_lanes():
     grid, loss = {"t": [1.0, 2.0]}, cx.LeastSquares(X, Y)
-    assert "blocks of 2 lanes" in cx.explain(lambda t: loss + cx.L1(t), grid)
-    assert cx.explain(lambda t: cx.LeastSquares(t * X, Y) + cx.L1(), grid).startswith("Nesterov")
+    assert "Blocks of 2 lanes" in cx.explain(lambda t: loss + cx.L1(t), grid)
+    assert cx.explain(lambda t: cx.LeastSquares(t * X, Y) + cx.L1(), grid).endswith("with a prox.")
     assert cx.explain(lambda t: (loss, cx.HeavyBall(t, 0.5)), grid).startswith("HeavyBall")
 
 

@@ -54,7 +54,7 @@ def test_every_exported_function_is_listed():
     listed = {type(node) for case in CASES for node in modules(case.make(1.0))}
     exported = [getattr(cx, name) for name in cx.__all__]
     kinds = {k for k in exported if isinstance(k, type) and issubclass(k, cx.Function)}
-    assert kinds - listed == {cx.Function}
+    assert kinds - listed == {cx.Function, cx.Loss}
 
 
 @every_function

@@ -1,15 +1,13 @@
-"""From the options and the rows to one call of `sweep`: strengths × (the folds, then all rows)."""
+"""From the options and the rows to one call of `cross_validate`."""
 
 from __future__ import annotations
 
 import argparse
-import functools
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -17,10 +15,10 @@ from jaxcvx import functions
 from jaxcvx.cli.sweep.data import Dataset, assign_folds
 from jaxcvx.core.function import Function
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine.strengths import lambda_max
-from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions.losses.loss import Loss
-from jaxcvx.linear import as_operator
+from jaxcvx.selection import cross_validate
+from jaxcvx.selection.folds import deviations, held_out_scores, standardised
+from jaxcvx.selection.strengths import automatic_range
 
 LOSSES: dict[str, Callable[..., Loss]] = {
     "least-squares": functions.LeastSquares,
@@ -64,54 +62,50 @@ def check(options: argparse.Namespace) -> None:
 def fit(dataset: Dataset, options: argparse.Namespace) -> Path:
     name = options.loss or dataset.usual_loss
     folds = assign_folds(dataset, options.folds, options.seed)
-    fits = int(folds.max()) + 2
-    _check_size(dataset, len(dataset.classes or ()) if name == "softmax" else 1, fits, options)
+    test = folds == np.arange(folds.max() + 1)[:, None]
+    outputs = len(dataset.classes or ()) if name == "softmax" else 1
+    _check_size(dataset, outputs, len(test) + 1, options)
     dtype = np.dtype(options.dtype or ("float64" if jax.default_backend() == "cpu" else "float32"))
-
-    deviations = _deviations(dataset, centred=options.intercept)
-    units = np.where(options.standardize & (deviations > 0), deviations, 1)
-    X = dataset.X @ scipy.sparse.diags(1 / units) if options.standardize else dataset.X
     numbers = {k: v for k in ("delta", "tau") if (v := getattr(options, k)) is not None}
     try:
         with np.errstate(over="ignore"):
-            X, y = as_operator(X.astype(dtype, copy=False), "X"), dataset.y.astype(dtype)
-        loss_of = functools.partial(LOSSES[name], X, y, intercept=options.intercept, **numbers)
-        loss = loss_of()
+            X, y = dataset.X.astype(dtype, copy=False), dataset.y.astype(dtype)
+        loss = LOSSES[name](X, y, intercept=options.intercept, **numbers)
     except ValueError as error:
         raise dataset.refuse(f"in {dtype}, {error}") from None
-    strengths = _strengths(dataset, loss, deviations / units, options)
-
-    def build(strength: jax.Array, fold: jax.Array) -> tuple[Function, Any]:
-        weights = (fold != folds).astype(dtype)
-        return loss_of(weights=weights) + _penalty(strength, loss, options), options.method
-
-    def score(x: Any, strength: jax.Array, fold: jax.Array) -> dict[str, jax.Array]:
-        z = loss.predict(x)
-        rows = {"score": loss.row_value(z) * (2 if loss.quadratic else 1)}
-        if dataset.classes is not None:
-            guess = jnp.argmax(z, axis=1) if loss.outputs else z > 0
-            rows["error"] = (guess.astype(dtype) != y).astype(dtype)
-        return {key: jnp.mean(values, where=fold == folds) for key, values in rows.items()}
-
-    lanes = sweep(
-        build,
-        {"strength": strengths.astype(dtype), "fold": np.arange(fits, dtype=np.int32)},
+    penalty = _penalty(loss, options)
+    strengths = _strengths(dataset, loss, penalty, options)
+    found = cross_validate(
+        loss,
+        penalty,
+        strengths,
+        folds=~test,
+        standardize=options.standardize,
         tol=options.tol,
         max_steps=options.max_steps,
+        method=options.method,
         progress=sys.stderr.isatty(),
-        score=score,
         checkpoint=options.checkpoint,
     )
-    lanes = jax.device_get(lanes)
+    scores = {"score": np.asarray(found.scores) * (2 if loss.quadratic else 1)}
+    if dataset.classes is not None:
+        scores["error"] = np.asarray(held_out_scores(loss, found.lanes.x, test, _misclassified))
+    # The fits to all rows hold nothing out.
+    padded = {key: np.pad(u, [(0, 0), (0, 1)], constant_values=np.nan) for key, u in scores.items()}
+    lanes = jax.device_get(found.lanes).replace(score=padded)
     x, intercepts = lanes.x if options.intercept else (lanes.x, None)
     return Path(
         name,
         _SCORES.get(name, f"{name} loss"),
         strengths,
         lanes,
-        x[:, -1].reshape(len(strengths), len(units), -1) / units[:, None],
+        x[:, -1].reshape(len(strengths), loss.shape[0], -1),
         None if intercepts is None else intercepts[:, -1].reshape(len(strengths), -1),
     )
+
+
+def _misclassified(z: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return (z.argmax(axis=1) if z.ndim > 1 else z > 0) != y
 
 
 def _check_size(dataset: Dataset, outputs: int, fits: int, options: argparse.Namespace) -> None:
@@ -126,47 +120,30 @@ def _check_size(dataset: Dataset, outputs: int, fits: int, options: argparse.Nam
         )
 
 
-def _deviations(dataset: Dataset, centred: bool) -> np.ndarray:
-    """Each feature's root mean square: about its mean, where an intercept takes that up."""
-    X, rows = dataset.X, len(dataset.y)
-    with np.errstate(over="ignore", invalid="ignore"):
-        means = np.asarray(X.mean(axis=0)).ravel() * centred
-        if scipy.sparse.issparse(X):
-            stored = np.bincount(X.indices, (X.data - means[X.indices]) ** 2, len(means))
-            squares = stored + (rows - np.bincount(X.indices, minlength=len(means))) * means**2
-        else:
-            squares = np.sum((X - means) ** 2, axis=0)
-    if not np.isfinite(squares).all():
-        feature = dataset.features[np.isfinite(squares).argmin()]
-        raise dataset.refuse(f"the feature {feature!r} is too large to square; rescale it")
-    deviations = np.sqrt(squares / rows)
-    # What rounding leaves of a constant column is no deviation.
-    deviations[deviations <= rows * np.finfo(float).eps * abs(means)] = 0
-    if not deviations.any():
-        raise dataset.refuse("every feature is constant, so there is nothing to learn from")
-    return deviations
-
-
-def _penalty(strength: Any, loss: Loss, options: argparse.Namespace) -> Function:
+def _penalty(loss: Loss, options: argparse.Namespace) -> Function:
     if options.penalty == "elastic-net":
         share = options.l1_ratio or 0.5
-        return functions.L1(share * strength) + functions.SquaredL2((1 - share) * strength)
+        return functions.L1(share) + functions.SquaredL2(1 - share)
     if options.penalty == "group":
-        return functions.GroupL2(strength, np.arange(loss.shape[0]))
-    return functions.L1(strength) if options.penalty == "l1" else functions.SquaredL2(strength)
+        return functions.GroupL2(1.0, np.arange(loss.shape[0]))
+    return functions.L1() if options.penalty == "l1" else functions.SquaredL2()
 
 
 def _strengths(
-    dataset: Dataset, loss: Loss, deviations: np.ndarray, options: argparse.Namespace
+    dataset: Dataset, loss: Loss, penalty: Function, options: argparse.Namespace
 ) -> np.ndarray:
-    """From where the fit is all but empty to where the penalty hardly matters."""
-    rows, features = dataset.X.shape
-    ratio, largest = 1e-3 if rows > features else 1e-2, options.largest
-    if options.penalty == "l2":
-        # A ridge counts against the curvature, which the sum of the variances bounds.
-        ratio, largest = ratio**2, largest or 10 * np.sum(deviations**2)
-    elif largest is None:
-        largest = float(lambda_max(loss, _penalty(1.0, loss, options)))
-    if not largest > 0:
-        raise dataset.refuse("no feature bears on the target: every strength gives the empty fit")
-    return largest * (options.ratio or ratio) ** np.linspace(0, 1, options.grid)
+    X = dataset.X
+    with np.errstate(over="ignore"):
+        squares = np.ravel((X.multiply(X) if scipy.sparse.issparse(X) else X * X).sum(axis=0))
+    if not np.isfinite(squares).all():
+        feature = dataset.features[np.isfinite(squares).argmin()]
+        raise dataset.refuse(f"the feature {feature!r} is too large to square; rescale it")
+    units = deviations(loss, np.ones((1, loss.n_terms)))
+    if not np.any(units if options.intercept else squares):
+        raise dataset.refuse("every feature is constant, so there is nothing to learn from")
+    whole = standardised(loss, np.asarray(units)[0] if options.standardize else None)
+    try:
+        largest, ratio = automatic_range(whole, penalty, options.largest)
+    except ValueError as error:
+        raise dataset.refuse(str(error)[:1].lower() + str(error)[1:-1]) from None
+    return float(largest) * (options.ratio or ratio) ** np.linspace(0, 1, options.grid)

@@ -91,6 +91,11 @@ def predictions(loss: Loss, form: Lowering, u: Argument) -> Blocks:
     return times(loss.X, own, form).matrix + Blocks.at(offsets, own.size)
 
 
+def _targets(loss: Loss) -> Any:
+    """Those of the linear part of the predictions."""
+    return -loss.plus_offset(-loss.y)
+
+
 def _column(form: Lowering, rows: int, place: int, value: float) -> Blocks:
     return Blocks.at(Dense(jnp.full((rows, 1), value, form.dtype)), place)
 
@@ -143,7 +148,7 @@ def _entrywise(f: Entrywise, form: Lowering, u: Argument, factor: Scalar) -> Rea
 
 @_rule(LeastSquares, plain=True)
 def _least_squares(f: Loss, form: Lowering, u: Argument, factor: Scalar) -> None:
-    weights, target = _scaled(factor, f.weigh(jnp.ones_like(f.y))).ravel(), f.y.ravel()
+    weights, target = _scaled(factor, f.weigh(jnp.ones_like(f.y))).ravel(), _targets(f).ravel()
     matrix = predictions(f, form, u)
     form.quadratic(matrix, weights)
     form.linear(matrix, -weights * target)
@@ -153,7 +158,7 @@ def _least_squares(f: Loss, form: Lowering, u: Argument, factor: Scalar) -> None
 def _kinked(f: Loss, form: Lowering, u: Argument, factor: Scalar, least: Any, most: Any) -> None:
     """A loss with the slope `least` below its target and `most` above."""
     weights = _scaled(factor, f.weigh(jnp.ones_like(f.y)))
-    run = Interval(f.y, f.y, -least * weights, most * weights, equalities=False)
+    run = Interval(_targets(f), _targets(f), -least * weights, most * weights, equalities=False)
     read = form.rows(predictions(f, form, u), run)
     form.slopes.append(lambda y: jnp.clip(tree.ratio(read(y), weights), least, most))
 

@@ -131,7 +131,7 @@ def _add(term: Function, form: Lowering, u: Argument, factor: Scalar | None) -> 
         )
         read = form.rows(rules.predictions(term, form, u), rows)
         if not term.smooth:
-            weights = factor * term.weigh(jnp.ones_like(term.y))
+            weights = factor * term.weigh(jnp.ones((term.n_terms, *term.outputs), form.dtype))
             form.slopes.append(lambda y: tree.ratio(read(y), weights))
         return None
     read = form.rows(u.matrix, Opaque(term, factor, u.layout))
@@ -144,11 +144,12 @@ class _OfPredictions(Function):
     loss: Loss
 
     def __call__(self, z: Tree) -> jax.Array:
-        return self.loss.mean(self.loss.row_value(z))
+        return self.loss.mean(self.loss.row_value(self.loss.plus_offset(z)))
 
     def subgradient(self, z: Tree) -> Tree:
-        return self.loss.weigh(self.loss.row_slope(z))
+        return self.loss.weigh(self.loss.row_slope(self.loss.plus_offset(z)))
 
     def prox(self, z: Tree, step_size: Scalar) -> Tree:
         steps = self.loss.weigh(jnp.full(len(z), step_size))
-        return self.loss.row_prox(z, along_rows(steps, z))
+        moved = self.loss.row_prox(self.loss.plus_offset(z), along_rows(steps, z))
+        return -self.loss.plus_offset(-moved)

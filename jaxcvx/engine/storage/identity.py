@@ -28,6 +28,7 @@ from jaxcvx.engine.family import Family
 Identity: TypeAlias = dict[str, dict[str, str]]
 """By the names under which a mismatch is reported, and then by path."""
 
+_UNSEEN = "_layout", "_valid", "_host_"
 _KIND, _CODE, _VALUES = "kind of call", "code of build", "build function"
 
 
@@ -82,7 +83,7 @@ def _nodes(node: Any, path: str) -> Iterator[tuple[str, Iterator[Any]]]:
     """Each path below `node`, with what describes the node there."""
     if isinstance(node, Module):
         yield path, _words((type(node).__name__, _code_of(type(node))), set())
-        children = {f".{k}": u for k, u in vars(node).items() if k not in ("_layout", "_valid")}
+        children = {f".{k}": u for k, u in vars(node).items() if not k.startswith(_UNSEEN)}
     elif isinstance(node, tuple | list):
         yield path, _words(len(node), set())
         children = {f"[{k}]": u for k, u in enumerate(node)}

@@ -16,6 +16,11 @@ from jaxcvx.functions.losses.loss import Loss
 class MarginLoss(Loss):
     """A loss that depends on the margin alone."""
 
+    classifies = True
+
+    def targets(self) -> jax.Array:
+        return jnp.where(self.y > 0, 1, self.negative_label)
+
     def read_targets(self, y: Any) -> jax.Array:
         y = super().read_targets(y)
         labels = sharding.inspectable(y)
@@ -25,6 +30,7 @@ class MarginLoss(Loss):
             remedy = "use Softmax for more than two classes" if len(found) > 2 else "use ±1 or 0/1"
             raise ValueError(complaint(f"y has {len(found)} distinct labels ({listed}); {remedy}."))
         require(_two_classes, labels, message="y must be ±1 or 0/1.")
+        self.negative_label = arrays.on_device(labels.min())
         return arrays.on_device(2 * (labels > 0).astype(y.dtype) - 1)
 
 
@@ -59,6 +65,7 @@ class Logistic(MarginLoss):
     [-1.5]
     """
 
+    floor = 0.0
     smooth = True
     strictly_convex = True
     max_curvature = 0.25
@@ -88,6 +95,8 @@ class Hinge(MarginLoss):
     1.0
     """
 
+    floor = 0.0
+
     def row_value(self, z: jax.Array) -> jax.Array:
         return jnp.maximum(1 - self.y * z, 0)
 
@@ -108,6 +117,7 @@ class SquaredHinge(MarginLoss):
     2.0
     """
 
+    floor = 0.0
     smooth = True
     max_curvature = 2.0
     # Only where it curves; but that is the metric in which a dual point stays in its domain.

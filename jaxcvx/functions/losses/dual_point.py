@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.penalties.norm import Subspace
 from jaxcvx.functions.rules.sum import MOST_FREE
-from jaxcvx.linear.krylov import conjugate_gradients
+from jaxcvx.linear.krylov import arbitrary_vector, conjugate_gradients
 from jaxcvx.linear.operator import along_rows
 
 CLEARED = 32
@@ -28,6 +29,7 @@ def project_dual(
     and the caller finds no bound. `pulled` is the pull-back of `slopes`, if that is known.
     """
     cleared: Any
+    blur: Any = 0
     if loss.intercept and free[0] is None:
         if loss.quadratic and pulled is not None and slopes.ndim == 1:
             # Any slopes are allowed, so their mean can go. All lanes share the product for that.
@@ -38,10 +40,10 @@ def project_dual(
             slope = loss.pull_back(loss.weigh(slopes))
         free, cleared, way = (jnp.zeros((), bool), free[1]), True, tree.zeros_like(x)
     else:
-        slopes, slope, cleared, way = _newton_projection(loss, x, z, slopes, free)
+        slopes, slope, cleared, way, blur = _newton_projection(loss, x, z, slopes, free)
     left = jax.tree.map(lambda u: jnp.where(cleared, u, 0), along_free(free, slope))
     charge = tree.abs_dot(left, x) + tree.abs_dot(left, way)
-    return slopes, tree.sub(slope, left), charge / tree.eps(x)
+    return slopes, tree.sub(slope, left), charge / tree.eps(x) + blur
 
 
 def along_free(free: Tree, v: Tree) -> Tree:
@@ -59,8 +61,10 @@ def _count(part: Any) -> jax.Array:
 
 def _newton_projection(
     loss: Any, x: Tree, z: jax.Array, slopes: jax.Array, free: Tree
-) -> tuple[jax.Array, Tree, jax.Array, Tree]:
-    """The slopes after a linearised Newton step on the free entries; and how far x may have to go.
+) -> tuple[jax.Array, Tree, jax.Array, Tree, jax.Array]:
+    """The slopes after a linearised Newton step on the free entries, with their pull-back.
+
+    Also whether it vanishes, how far x may have to go, and the size of its rounding times x.
 
     In the metric of the Hessian a row near the edge of the conjugate's domain barely moves.
     """
@@ -73,16 +77,29 @@ def _newton_projection(
     def pull(rows: jax.Array) -> Tree:
         return loss.pull_back(loss.weigh(rows))
 
-    step, _ = conjugate_gradients(
-        lambda u: pull(bend(loss.predict(u))),
-        pull(slopes),
-        precondition=lambda r: along_free(
-            free, jax.tree.map(jnp.multiply, inverse, along_free(free, r))
-        ),
-        max_steps=jnp.where(count <= MOST_FREE + z[0].size, 4 * count + 8, 0),
-        tol=4 * eps,
-    )
-    moved = slopes - bend(loss.predict(step))
+    def newton_step(gradient: Tree) -> Tree:
+        return conjugate_gradients(
+            lambda u: pull(bend(loss.push_forward(u))),
+            gradient,
+            precondition=lambda r: along_free(
+                free, jax.tree.map(jnp.multiply, inverse, along_free(free, r))
+            ),
+            max_steps=jnp.where(count <= MOST_FREE + z[0].size, 4 * count + 8, 0),
+            tol=4 * eps,
+        )[0]
+
+    independent: Any = True
+    if loss.quadratic and z.dtype == jnp.float32:
+        # Rounded to float32, a column that is a multiple of another differs from it by noise. A
+        # gradient cannot show what fitting that noise would gain, so there must be no bound.
+        probe = jax.tree.map(lambda u, d: u * jnp.sqrt(d), arbitrary_vector(x), units)
+        both = jax.vmap(newton_step)(jax.tree.map(lambda *u: jnp.stack(u), pull(slopes), probe))
+        step, answer = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
+        length = tree.sum_of(lambda u, d: d * u * u, answer, units)
+        independent = loss.mean(loss.push_forward(answer) ** 2) >= eps * length
+    else:
+        step = newton_step(pull(slopes))
+    moved = slopes - bend(loss.push_forward(step))
     slope = pull(moved)
     # Measured against the slopes before the step: after it they may be nothing but rounding.
     largest = tree.max_abs(slopes)  # the squares themselves may overflow
@@ -94,8 +111,11 @@ def _newton_projection(
     )
     if not loss.smooth:
         # These slopes are pure numbers, so the step lacks the unit of the residuals.
-        step = tree.scale(loss.mean(abs(z - loss.y)), step)
-    return moved, slope, cosine <= CLEARED * eps * typical, step
+        step = tree.scale(loss.mean(abs(z - loss.y.reshape(len(z), -1)[:, 0])), step)
+    # Each entry of the pull-back is a sum over the rows, with a random rounding error.
+    blur = typical * min(1, 4 / len(z) ** 0.5)
+    blur *= tree.scaled_norm(jax.tree.map(lambda u, d: u * jnp.sqrt(d), along_free(free, x), units))
+    return moved, slope, (cosine <= CLEARED * eps * typical) & independent, step, blur
 
 
 def _without_idle_rows(loss: Any, slopes: jax.Array, inverse: Tree) -> Tree:

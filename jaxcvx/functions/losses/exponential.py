@@ -33,15 +33,9 @@ class Poisson(Loss):
         return y
 
     @property
-    def floor(self) -> Any:  # type: ignore[override]
+    def floor(self) -> Any:
         own = arrays.cast(self, self.X.work_dtype)
         return own.mean(own.y - x_log_x(own.y))
-
-    def weigh(self, rows: jax.Array) -> jax.Array:
-        # A row that is left out may overflow, and 0·∞ is NaN.
-        return super().weigh(
-            rows if self.weights is None else jnp.where(self.weights == 0, 0, rows)
-        )
 
     def row_value(self, z: jax.Array) -> jax.Array:
         return jnp.exp(z) - self.y * z
@@ -71,9 +65,11 @@ class Softmax(Loss):
     [[0.25, -0.25]]
     """
 
+    floor = 0.0
     smooth = True
     strictly_convex = True  # apart from the constant that all classes share
     max_curvature = 0.5
+    classifies = True
 
     def __init__(
         self,
@@ -83,8 +79,9 @@ class Softmax(Loss):
         n_classes: int | None = None,
         weights: Any = None,
         intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(X, y, weights=weights, intercept=intercept)
+        super().__init__(X, y, weights=weights, intercept=intercept, offset=offset)
         labels = self.X.per_row(y, "y")
         with sharding.now(labels):
             labels = labels.astype(np.int32) if labels.dtype == bool else labels
@@ -100,6 +97,10 @@ class Softmax(Loss):
             raise ValueError(complaint(f"y has only the label {classes[0]:g}; give n_classes=."))
         with sharding.now(labels):
             self.y = arrays.on_device(labels[:, None] == classes[None], self.y.dtype)
+        self.classes = arrays.on_device(classes)
+
+    def targets(self) -> jax.Array:
+        return self.classes[jnp.argmax(self.y, axis=1)]
 
     @property
     def outputs(self) -> tuple[int, ...]:

@@ -48,13 +48,12 @@ def stacked(loss: Loss, count: int) -> Loss:
         place = jnp.arange(-(-rows // count) * count, dtype=jnp.int32)
         index = jnp.minimum(place, rows - 1)
         weights = (place < rows).astype(loss.y.dtype) * (len(place) / rows)
-        weights *= 1 if loss.weights is None else loss.weights[index]
-        loss = loss.replace(X=loss.X.rows(index), y=loss.y[index], weights=weights)
-    X = loss.X.blocks if isinstance(loss.X, RowSharded) else loss.X
-    rest = loss.replace(X=None, y=None, weights=None)
+        loss = loss.on_some_rows(index)
+        loss = loss.replace(weights=weights * (1 if loss.weights is None else loss.weights))
+    data = loss.row_data | {"X": loss.X.blocks if isinstance(loss.X, RowSharded) else loss.X}
+    rest = loss.replace(**dict.fromkeys(data))
     rest = jax.tree.map(lambda u: jnp.broadcast_to(u, (count, *jnp.shape(u))), rest)
-    X, y, weights = _in_blocks((X, loss.y, loss.weights), count)
-    return rest.replace(X=X, y=y, weights=weights)
+    return rest.replace(**_in_blocks(data, count))
 
 
 def device_axes(loss: Loss) -> tuple[str, ...]:
@@ -98,7 +97,7 @@ class LocalRows(Wrapper):
             return jax.tree.map(lambda u: u[:, index].reshape(-1, *u.shape[2:]), blocks)
 
         def drawn(holder: Any) -> Function:
-            names = ("X", "y", "weights") if isinstance(holder, Loss) else ("args",)
+            names = ("X", *holder.row_data) if isinstance(holder, Loss) else ("args",)
             return holder.replace(**{name: pick(getattr(holder, name)) for name in names})
 
         rows = self.function if index is None else map_modules(drawn, self.function, _HOLDERS)

@@ -2,41 +2,88 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcvx.core import arrays, sharding, tree
 from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.functions.losses.conjugate import conjugate_above
 from jaxcvx.functions.losses.dual_point import project_dual
 from jaxcvx.functions.rules.intercept import check_pair
 from jaxcvx.linear import as_operator
 from jaxcvx.linear.krylov import largest_eigenvalue
-from jaxcvx.linear.operator import along_rows
+from jaxcvx.linear.operator import along_rows, common_part
 
 MOST_ROUNDING = 256
 """Times the loss's own numbers. What a projected dual point rounds by beyond this only lowers the
-bound: were it to count as the problem's rounding, a wild projection would excuse any gap."""
+bound: were it to count as the problem's rounding, a projection that blows up would excuse any gap."""
+
+
+ABOUT_THE_FORMULA = (
+    "floor",
+    "quadratic",
+    "of_residual",
+    "max_curvature",
+    "row_slope",
+    "row_curvature",
+    "row_conjugate",
+    "row_prox",
+    "balanced",
+)
+"""What a subclass with its own `row_value` does not inherit, since it may no longer be true."""
 
 
 class Loss(Function):
-    """Σ wᵢ·ℓ(zᵢ, yᵢ) / Σ wᵢ, where z = Xx, or z = X·coefficients + intercept.
+    """Σ wᵢ·ℓ(zᵢ, yᵢ) / Σ wᵢ, where z = X·coefficients + intercept + offset, and ℓ is convex in z.
 
-    A subclass gives ℓ and its derivative, and `max_curvature` (the largest ℓ″) if it is smooth. With
-    the conjugate of ℓ it gets the Fenchel gap. The row formulas work on whole arrays.
+    `cx.RowLoss` makes one from a formula. Subclass `Loss` to give closed forms. The `row_` methods
+    work on whole arrays, with the targets in `self.y`, and only `row_value` is needed.
+
+    >>> class Tilted(cx.Loss):
+    ...     smooth = True
+    ...     def row_value(self, z):
+    ...         return z * z / 2 - z * self.y
+    >>> sol = cx.solve(Tilted([[1], [1]], [2, 4]) + cx.L1(1.0))
+    >>> round(float(sol.value), 6), bool(sol.certified)
+    (-2.0, True)
+
+    Declarations, beside those of `Function`:
+
+    - `smooth`: ℓ has a continuous derivative. `max_curvature`: the largest ℓ″, or None.
+    - `floor`: a number that the loss never goes below, or None.
+    - `classifies`: y holds labels, so that folds are stratified.
+    - `of_residual`: ℓ depends on z − y alone, and is about (z − y)²/2 near 0.
     """
 
     convex = True
-    floor = 0.0
     max_curvature = cast("float | None", None)  # an annotation would make it a field
     strictly_convex = False
+    of_residual = False
+    classifies = False
 
-    def __init__(self, X: Any, y: Any, *, weights: Any = None, intercept: bool = False) -> None:
+    def __init_subclass__(cls) -> None:
+        if "row_value" in vars(cls):
+            for name in set(ABOUT_THE_FORMULA) - vars(cls).keys():
+                setattr(cls, name, getattr(Loss, name))
+        super().__init_subclass__()
+
+    def __init__(
+        self, X: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
+        if len(getattr(X, "shape", ())) == 1 or (isinstance(X, list) and X and np.isscalar(X[0])):
+            remedy = "use X.reshape(-1, 1) for one feature, or X.reshape(1, -1) for one row"
+            raise ValueError(
+                complaint(f"X has one dimension, and needs rows and columns; {remedy}.")
+            )
         self.X = as_operator(X, "X", padded=True)
+        if hasattr(X, "to_numpy") and hasattr(X, "columns"):
+            self._host_columns = tuple(X.columns)
         rows, columns = self.X.shape
         if not rows or not columns:
             raise ValueError(complaint(f"X has no {'columns' if rows else 'rows'}."))
@@ -50,6 +97,17 @@ class Loss(Function):
             weights = _relative_weights(self.X.per_row(weights, "weights", fill=0), rows)
         self.weights = weights
         self.intercept = arrays.as_flag(intercept, "intercept")
+        if offset is not None:
+            offset = arrays.numeric(offset, "offset")
+            offset = (
+                self.X.per_row(offset, "offset") if offset.ndim else jnp.broadcast_to(offset, rows)
+            )
+            if offset.shape[0] != rows:
+                raise ValueError(
+                    complaint(f"X has {rows} rows, but offset has shape {offset.shape}.")
+                )
+            offset = arrays.as_array(offset, "offset")
+        self.offset = offset
 
     # One row.
 
@@ -57,21 +115,35 @@ class Loss(Function):
         """`y`, checked and in the form that the row formulas take."""
         return arrays.as_array(y, "y", shape=y.shape[:1])
 
+    def targets(self) -> jax.Array:
+        """`y` as the user gave it."""
+        return self.y
+
     def row_value(self, z: jax.Array) -> jax.Array:
         """ℓ(z, y)."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{self.name} must define row_value(z).")
 
     def row_slope(self, z: jax.Array) -> jax.Array:
-        """A subgradient of ℓ in z."""
-        raise NotImplementedError
+        """A subgradient of ℓ in z. By default, what `jax.grad` gives."""
+        return jax.grad(lambda u: jnp.sum(self.row_value(u)))(z)
 
     def row_curvature(self, z: jax.Array) -> jax.Array:
         """ℓ″ in z."""
         return jax.jvp(self.row_slope, (z,), (jnp.ones_like(z),))[1]
 
     def row_conjugate(self, slope: jax.Array) -> jax.Array:
-        """The conjugate of ℓ in z."""
-        raise NotImplementedError
+        """The conjugate of ℓ in z. Where a subclass has none, a bound on it is found by a search."""
+        raise self._lacks("conjugate of a row")
+
+    def _conjugates(self, slopes: jax.Array, z: jax.Array) -> jax.Array:
+        """At least the conjugates at `slopes`, which are near those at z."""
+        if type(self).row_conjugate is not Loss.row_conjugate:
+            return self.row_conjugate(slopes)
+        if self.outputs:  # the search is in one dimension
+            at_z = jnp.sum(slopes * z, axis=1) - self.row_value(z).reshape(len(z), -1).sum(axis=1)
+            return jnp.where(jnp.all(slopes == self.row_slope(z), axis=1), at_z, jnp.inf)
+        bends = self.row_curvature(z)
+        return conjugate_above(self.row_value, self.row_slope, self.mean, z, bends, slopes)
 
     def row_prox(self, z: jax.Array, step_size: jax.Array) -> jax.Array:
         """The prox of ℓ in z. By default, bisection between z and one gradient step from it."""
@@ -115,34 +187,59 @@ class Loss(Function):
         return self.X.shape[0]
 
     def predict(self, x: Tree) -> jax.Array:
-        """z."""
+        """z, for the rows of X."""
+        return self.plus_offset(self.push_forward(x))
+
+    def plus_offset(self, z: jax.Array) -> jax.Array:
+        return z if self.offset is None else z + along_rows(self.offset, z)
+
+    def push_forward(self, x: Tree) -> jax.Array:
+        """The part of z that is linear in x."""
         return self.X.matvec(x[0]) + x[1][None] if self.intercept else self.X.matvec(x)
 
     def pull_back(self, rows: jax.Array) -> Tree:
-        """The transpose of `predict`."""
+        """The transpose of `push_forward`."""
         coefficients = self.X.rmatvec(rows)
         return (coefficients, jnp.sum(rows, axis=0)) if self.intercept else coefficients
 
     def there_and_back(self, x: Tree, slope: Any) -> tuple[jax.Array, Tree]:
         """z, and the pull-back of the weighted `slope(loss, z)`: one pass over streamed data."""
 
-        def shifted(z: jax.Array) -> jax.Array:
-            return z + x[1][None] if self.intercept else z
+        def shifted(part: Loss, z: jax.Array) -> jax.Array:
+            return part.plus_offset(z + x[1][None] if self.intercept else z)
 
-        def rowwise(z: jax.Array, y: jax.Array, weights: Any) -> jax.Array:
-            part = self.replace(y=y, weights=weights)
-            return part.weigh(slope(part, shifted(z)))
+        def rowwise(z: jax.Array, data: dict[str, Any]) -> jax.Array:
+            part = self.replace(**data)
+            return part.weigh(slope(part, shifted(part, z)))
 
-        coefficients = x[0] if self.intercept else x
-        z, back = self.X.there_and_back(coefficients, rowwise, self.y, self.weights)
+        z, back = self.X.there_and_back(x[0] if self.intercept else x, rowwise, self.row_data)
         if self.intercept:
-            return shifted(z), (back, jnp.sum(rowwise(z, self.y, self.weights), axis=0))
-        return shifted(z), back
+            return shifted(self, z), (back, jnp.sum(rowwise(z, self.row_data), axis=0))
+        return shifted(self, z), back
+
+    @property
+    def row_data(self) -> dict[str, Any]:
+        """The fields beside X that have an entry for each row."""
+        return {"y": self.y, "weights": self.weights, "offset": self.offset}
+
+    def on_some_rows(self, index: jax.Array) -> Self:
+        data = jax.tree.map(lambda u: u[index], self.row_data)
+        return self.replace(X=self.X.rows(index), **data)
+
+    def level(self) -> jax.Array | None:
+        """A number to take off the targets and the intercept alike, where the loss allows that."""
+        if not (self.intercept and self.of_residual):
+            return None
+        return common_part(-self.plus_offset(-self.y), self.weights)
 
     def weigh(self, rows: jax.Array) -> jax.Array:
         """Each row times its share of the total weight."""
         share = 1 / self.n_terms
-        return rows * (share if self.weights is None else along_rows(share * self.weights, rows))
+        if self.weights is None:
+            return rows * share
+        if self.max_curvature is None:  # a row that is left out may overflow, and 0·∞ is NaN
+            rows = jnp.where(along_rows(self.weights == 0, rows), 0, rows)
+        return rows * along_rows(share * self.weights, rows)
 
     def mean(self, rows: jax.Array) -> jax.Array:
         # This changes no number. It keeps XLA on a CPU from merging the row formulas into the sum,
@@ -161,6 +258,9 @@ class Loss(Function):
                 raise ValueError(
                     f"{self.name} needs an intercept of shape {self.outputs}, got {got}."
                 )
+        if self.offset is not None and self.offset.shape[1:] not in ((), self.outputs):
+            shape = self.n_terms, *self.outputs
+            raise ValueError(f"{self.name}: offset has shape {self.offset.shape}, not {shape}.")
         super().check_point(x[0] if self.intercept else x)
 
     # As a function of x.
@@ -179,7 +279,8 @@ class Loss(Function):
         if self.max_curvature is None:
             return None
         like = self.zeros(self.X.work_dtype)
-        gram = largest_eigenvalue(lambda x: self.there_and_back(x, lambda _, z: z)[1], like)
+        plain = self.replace(offset=None)
+        gram = largest_eigenvalue(lambda x: plain.there_and_back(x, lambda _, z: z)[1], like)
         return self.max_curvature * gram
 
     def as_loss(self) -> tuple[Scalar, Any] | None:
@@ -196,6 +297,9 @@ class Loss(Function):
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         """`hint` is one slope for each row, in the place of ℓ′(z)."""
+        if self.intercept and self.of_residual:
+            # Taken off the targets first, a large intercept cancels with no rounding.
+            self, x = self.replace(y=self.y - x[1][None]), (x[0], jnp.zeros_like(x[1]))
         return self.evaluate_at(x, *self.there_and_back(x, type(self).row_slope), free, hint)
 
     def evaluate_at(
@@ -218,21 +322,21 @@ class Loss(Function):
             pulled = gradient if slopes is own else None
             slopes, slope, charge = project_dual(self, x, z, slopes, free, pulled)
         size, beyond = abs(value) + self.mean(abs(slopes * z)) + charge, tree.number(0, x)
+        if self.offset is not None:
+            size += self.mean(abs(slopes * along_rows(self.offset, z)))
         if free is not None:
             size, beyond = jnp.fmin(size, most), 2 * tree.eps(x) * jnp.maximum(size - most, 0)
 
         def offset(s: Scalar) -> jax.Array:
-            return -self.mean(self.row_conjugate(s * slopes)) - beyond
+            shift = 0 if self.offset is None else s * self.mean(slopes * along_rows(self.offset, z))
+            return shift - self.mean(self._conjugates(s * slopes, z)) - beyond
 
         return Evaluation(value, gradient, Minorant(slope, offset, size))
 
     # As a finite sum.
 
     def batch(self, index: jax.Array | None) -> Batch:
-        if index is None:
-            return _Rows(self)
-        weights = None if self.weights is None else self.weights[index]
-        return _Rows(self.replace(X=self.X.rows(index), y=self.y[index], weights=weights))
+        return _Rows(self if index is None else self.on_some_rows(index))
 
     def row_norms(self) -> jax.Array:
         """The squared norm of each row, the intercept's 1 included."""

@@ -20,6 +20,8 @@ class LeastSquares(Loss):
     6.25
     """
 
+    floor = 0.0
+    of_residual = True
     smooth = True
     quadratic = True
     strictly_convex = True

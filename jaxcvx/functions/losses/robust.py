@@ -22,6 +22,8 @@ def within(slope: jax.Array, least: Scalar, most: Scalar, value: jax.Array) -> j
 class _Kinked(Loss):
     """Linear in z on either side of y, with the two `slopes`."""
 
+    floor = 0.0
+
     @property
     def slopes(self) -> tuple[Scalar, Scalar]:
         raise NotImplementedError
@@ -61,9 +63,16 @@ class Quantile(_Kinked):
     """
 
     def __init__(
-        self, X: Any, y: Any, *, tau: Scalar = 0.5, weights: Any = None, intercept: bool = False
+        self,
+        X: Any,
+        y: Any,
+        *,
+        tau: Scalar = 0.5,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(X, y, weights=weights, intercept=intercept)
+        super().__init__(X, y, weights=weights, intercept=intercept, offset=offset)
         self.tau = as_number(tau, "tau", positive=True, below=1)
 
     @property
@@ -78,15 +87,24 @@ class Huber(Loss):
     3.25
     """
 
+    floor = 0.0
+    of_residual = True
     smooth = True
     max_curvature = 1.0
     # Only where it curves; but that is the metric in which a dual point stays in its domain.
     strictly_convex = True
 
     def __init__(
-        self, X: Any, y: Any, *, delta: Scalar = 1.0, weights: Any = None, intercept: bool = False
+        self,
+        X: Any,
+        y: Any,
+        *,
+        delta: Scalar = 1.0,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(X, y, weights=weights, intercept=intercept)
+        super().__init__(X, y, weights=weights, intercept=intercept, offset=offset)
         self.delta = as_number(delta, "delta", positive=True)
 
     def row_value(self, z: jax.Array) -> jax.Array:

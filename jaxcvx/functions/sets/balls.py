@@ -14,6 +14,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.penalties.entrywise import Entrywise
+from jaxcvx.functions.roots import climb
 from jaxcvx.functions.sets.box import NonNegative
 from jaxcvx.functions.sets.section import Section, is_box
 from jaxcvx.functions.sets.set import Set, excess
@@ -49,6 +50,23 @@ def project_simplex(v: jax.Array, radius: Scalar) -> jax.Array:
     return u * lax.stop_gradient(tree.ratio(radius, jnp.sum(u), 1))
 
 
+def _scaled_simplex(v: jax.Array, steps: jax.Array, radius: Scalar) -> jax.Array:
+    """max(v − θ·steps, 0) with the θ that makes it sum to `radius`, by the same iteration."""
+
+    def raise_level(carry: Any) -> Any:
+        support = v / steps >= jnp.minimum(carry[0], jnp.max(v / steps))
+        theta = (jnp.sum(v, where=support) - radius) / jnp.sum(steps, where=support)
+        return jnp.maximum(theta, carry[0]), carry[0]
+
+    start = raise_level((tree.number(-jnp.inf, v),))
+    theta, _ = lax.while_loop(lambda carry: any_lane(carry[0] > carry[1]), raise_level, start)
+    u = jnp.maximum(v - theta * steps, 0)
+    # The entry with the longest step has the most rounding, and costs the least to move.
+    longest = jnp.where(u > 0, steps, 0) / jnp.sum(steps, where=u > 0)
+    u = jnp.maximum(u + jnp.nan_to_num(longest) * (radius - jnp.sum(u)), 0)
+    return u * tree.ratio(radius, jnp.sum(u), 1)
+
+
 def _vertex(index: jax.Array, height: Scalar, like: jax.Array) -> jax.Array:
     return jnp.where(
         jnp.arange(len(like), dtype=index.dtype) == index, height, jnp.zeros_like(like)
@@ -74,6 +92,9 @@ class Simplex(Ball):
     def project(self, x: Tree) -> Tree:
         v, restore = tree.ravel(x)
         return restore(project_simplex(v, self.radius))
+
+    def scaled_prox(self, x: jax.Array, step_sizes: jax.Array) -> jax.Array:
+        return _scaled_simplex(x, step_sizes, self.radius)
 
     def lmo(self, direction: Tree) -> Tree:
         d, restore = tree.ravel(direction)
@@ -107,6 +128,10 @@ class L1Ball(Ball):
         surface = jnp.sign(v) * project_simplex(abs(v), self.radius)
         return restore(jnp.where(jnp.sum(abs(v)) <= self.radius, v, surface))
 
+    def scaled_prox(self, x: jax.Array, step_sizes: jax.Array) -> jax.Array:
+        on_sphere = jnp.sign(x) * _scaled_simplex(abs(x), step_sizes, self.radius)
+        return jnp.where(jnp.sum(abs(x)) > self.radius, on_sphere, x)
+
     def lmo(self, direction: Tree) -> Tree:
         d, restore = tree.ravel(direction)
         return restore(_vertex(jnp.argmax(abs(d)), -self.radius * jnp.sign(d), d))
@@ -125,6 +150,16 @@ class L2Ball(Ball):
     def project(self, x: Tree) -> Tree:
         length = tree.scaled_norm(x)
         return tree.scale(jnp.where(length <= self.radius, 1, tree.ratio(self.radius, length)), x)
+
+    def scaled_prox(self, x: jax.Array, step_sizes: jax.Array) -> jax.Array:
+        def newton(theta: jax.Array, x: jax.Array, steps: jax.Array) -> jax.Array:
+            # The multiplier solves 1/‖x / (1 + θ·steps)‖ = 1/radius, whose left side is concave.
+            size = tree.scaled_norm(u := x / (1 + theta * steps))
+            slope = jnp.sum(tree.ratio(u, size) ** 2 * steps / (1 + theta * steps))
+            return theta + tree.ratio(tree.ratio(size, self.radius) - 1, slope)
+
+        theta = climb(newton, tree.number(0, x), x, step_sizes)
+        return self.project(x / (1 + jnp.maximum(theta, 0) * step_sizes))
 
     def lmo(self, direction: Tree) -> Tree:
         return tree.scale(-tree.ratio(self.radius, tree.scaled_norm(direction)), direction)

@@ -12,27 +12,29 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import cast, is_float
+from jaxcvx.core.arrays import cast
 from jaxcvx.core.lanes import lane_sum
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.losses.loss import Loss
-from jaxcvx.linear.operator import Operator, is_sparse
+from jaxcvx.linear.operator import Operator, common_part, is_sparse
 
 
 class Design(Module):
     """What is known of the columns, under the mean row weights of the lanes that share X.
 
-    - `copy`, `shifts`: in float32 with an intercept, a dense X less its column means, and those
-      means. Products with X itself would lose the digits that a certificate needs. Otherwise None.
+    - `copy`, `shifts`: in float32 with an intercept, a dense X less a shift of each column, and those
+      shifts; otherwise None. Products with X itself would lose the digits that a certificate needs.
+    - `level`: what is taken off the targets and the intercept, for the same reason; or None.
     - `means`: with an intercept, those of the columns that are worked on.
     - `squares`, `variances`: their mean squares, about 0 and about `means`; never 0.
     - `leverages`: each row's squared norm in standardised columns, where rows are to be sampled.
-    - `occurrences`: for a sparse X, its squares over the largest of `squares`, in float32.
+    - `occurrences`: for a sparse X, the squares of its entries in float32.
     """
 
     copy: Operator | None
     shifts: jax.Array | None
+    level: jax.Array | None
     means: jax.Array | None
     squares: jax.Array
     variances: jax.Array
@@ -47,9 +49,11 @@ class Design(Module):
             shares = lane_sum(jnp.nan_to_num(shares), X)
             shares /= jnp.sum(shares)
         if loss.intercept:
+            if dtype == jnp.float32 and X.indexable and not is_sparse(X):
+                shifts = common_part(X.block(None, None), None if loss.weights is None else shares)
+                copy = X.centred(shifts)
+                X, shifts = (X, None) if copy is None else (copy, shifts)
             means = X.rmatvec(shares)
-            if dtype == jnp.float32 and (copy := X.centred(means)) is not None:
-                X, shifts, means = copy, means, copy.rmatvec(shares)
         squares = X.squared_norms(0) if loss.weights is None else X.weighted_squares(shares)
         if squares is None:
             squares = jnp.ones(X.shape[1], dtype)
@@ -61,24 +65,26 @@ class Design(Module):
         leverages = X.squared().matvec(1 / squares) + 1 if sampled else None
         occurrences = None
         if is_sparse(X) and X.indexable and not loss.quadratic:
-            scaled = jax.tree.map(lambda u: u / jnp.max(squares) if is_float(u) else u, X.squared())
-            occurrences = cast(scaled, jnp.float32)
-        return Design(copy, shifts, means, squares, variances, leverages, occurrences)
+            occurrences = cast(X.squared(), jnp.float32)
+        return Design(copy, shifts, loss.level(), means, squares, variances, leverages, occurrences)
 
     def working(self, loss: Loss) -> Loss:
         """The loss as a function of `unpack(point)`."""
-        return loss.replace(X=(self.copy or loss.X).for_lanes())
+        y = loss.y if self.level is None else loss.y - self.level[None]
+        return loss.replace(X=(self.copy or loss.X).for_lanes(), y=y)
 
     def point(self, x: Tree) -> jax.Array:
         """From the user's x."""
-        if self.means is None:
-            return x
-        return pack((x[0], x[1] if self.shifts is None else _plus_dot(x[1], self.shifts, x[0])))
+        return x if self.means is None else pack((x[0], self._intercept(x, 1)))
 
     def x(self, point: jax.Array) -> Tree:
         """The inverse of `point`, up to the rounding of the intercept."""
         x = self.unpack(point)
-        return x if self.shifts is None else (x[0], _plus_dot(x[1], -self.shifts, x[0]))
+        return x if self.means is None else (x[0], self._intercept(x, -1))
+
+    def _intercept(self, x: Tree, sign: int) -> jax.Array:
+        terms = jnp.stack([x[1]] if self.level is None else [x[1], -sign * self.level])
+        return terms.sum(0) if self.shifts is None else _plus_dot(terms, sign * self.shifts, x[0])
 
     def unpack(self, point: jax.Array) -> Tree:
         return point if self.means is None else (point[:-1], point[-1])
@@ -104,7 +110,7 @@ def centre_gradient(means: jax.Array | None, gradient: jax.Array, sign: int = 1)
 
 
 def _plus_dot(b: jax.Array, a: jax.Array, w: jax.Array) -> jax.Array:
-    """b + ⟨a, w⟩ in float32, rounded only once however much cancels.
+    """The sum of the rows of b, plus ⟨a, w⟩, in float32, rounded only once however much cancels.
 
     Halves of 12 bits have exact products, and terms on one grid have an exact sum (Rump, Ogita and
     Oishi, Accurate Floating-Point Summation, 2008).
@@ -114,8 +120,8 @@ def _plus_dot(b: jax.Array, a: jax.Array, w: jax.Array) -> jax.Array:
         high = lax.reduce_precision(u, 8, 11)
         return jnp.stack([high, u - high])
 
-    left = halves(a).reshape(2, 1, -1, *(1,) * b.ndim)
-    terms = jnp.concatenate([(left * halves(w)[None]).reshape(-1, *b.shape), b[None]])
+    left = halves(a).reshape(2, 1, -1, *(1,) * (b.ndim - 1))
+    terms = jnp.concatenate([(left * halves(w)[None]).reshape(-1, *b.shape[1:]), b])
     bits = lax.bitcast_convert_type(jnp.sum(abs(terms), 0, keepdims=True), jnp.int32)
     grid = jnp.maximum(
         lax.bitcast_convert_type(bits & 0x7F800000, jnp.float32) * 2.0**-21, 2.0**-100

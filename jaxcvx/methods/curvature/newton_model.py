@@ -64,8 +64,8 @@ class Model(NamedTuple):
         curvatures = jnp.broadcast_to(total, loss.shape)
         if design.occurrences is not None:
             own = design.occurrences.rmatvec(rows.astype(jnp.float32)).astype(z.dtype)
-            own *= along_rows(jnp.max(design.squares) / design.squares, own)
-            curvatures = jnp.where(own > 0, own, curvatures)
+            own /= along_rows(design.squares, own)
+            curvatures = jnp.where((own > 0) & (own < jnp.inf), own, curvatures)
         return Model(parts, design, point, gradient, z, damping, secants, rows, total, curvatures)
 
     def on_working_set(
@@ -117,7 +117,7 @@ class Model(NamedTuple):
 
         def times(d: jax.Array) -> jax.Array:
             move = design.unpack(centre(design.means, d, -1))
-            dz = loss.predict(move)
+            dz = loss.push_forward(move)
             image = loss.pull_back(loss.weigh(bend(dz) + raised * dz))
             return centre_gradient(design.means, pack(image))
 
@@ -176,9 +176,12 @@ class Model(NamedTuple):
 
 
 def _raised(bends: jax.Array) -> jax.Array:
+    bends = jnp.fmax(bends, 0)  # the derivative of a user's formula may be NaN where it is flat
     typical = jnp.mean(bends)
     return jnp.maximum(bends, LEAST_CURVATURE * jnp.where(typical > 0, typical, 1))
 
 
 def _prox(penalty: Function, x: jax.Array, steps: jax.Array) -> jax.Array:
+    if penalty.supports("scaled_prox"):
+        return penalty.scaled_prox(x, steps)
     return penalty.prox(x, steps if working_set.splits(penalty, len(x)) else steps.ravel()[0])

@@ -80,7 +80,7 @@ class Sizes(NamedTuple):
         if not (X.indexable or (X.resident and not is_sparse(X))):
             capacity = 0
         selective = _selects(parts) and capacity > 0 and features > min(FEW, capacity)
-        ladder = (features,) if capacity == features else ()
+        ladder: tuple[int, ...] = (features,) if capacity == features else ()
         if selective:
             ladder = working_set.ladder(capacity, 1 if is_sparse(X) else 1.4)
         fixed = loss.quadratic and capacity == features and (precompute or not selective)

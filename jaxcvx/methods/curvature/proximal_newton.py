@@ -36,13 +36,13 @@ SLOW = 30
 class Shared(NamedTuple):
     """What the lanes of a `vmap` have in common, as far as they have the same data.
 
-    The working set is the first `sizes[choice]` of `index`. `age` counts the lanes' passes over the
+    The working set is the first `sizes[choice]` of `features`. `age` counts the lanes' passes over the
     data since the Hessian was formed; it is negative if there is none.
     """
 
     design: Design
     hessian: Hessian | None
-    index: jax.Array | None
+    features: jax.Array | None
     choice: jax.Array
     age: jax.Array
 
@@ -79,7 +79,7 @@ class ProximalNewton(Method):
     also gives the certificate for the whole problem. α is 1 unless a step goes uphill; that step is
     taken back. Near a minimiser with a definite Hessian on its support, a step on a fresh Hessian
     divides the error by about 30. The model's columns are centred and scaled, so their means cost
-    nothing, nor do their units if g is separable.
+    nothing, nor do their units if g is separable, a ball or a simplex.
 
     Under `vmap`, lanes with the same X share the working set and one Hessian, which each corrects
     with its last secants. So a lane's iterates depend on the others, but not its solution.
@@ -103,6 +103,7 @@ class ProximalNewton(Method):
     precompute: bool = static()
 
     check_every = 1
+    patience = 5
     default_max_steps = 1000
 
     def __init__(self, capacity: int | None = None, *, precompute: bool = False) -> None:
@@ -136,7 +137,8 @@ class ProximalNewton(Method):
         if sizes.ladder and not parts.loss.quadratic:
             secants = (jnp.zeros((SECANTS, *at.point.shape), one.dtype),) * 2
         # These will differ between the lanes wherever their inputs do.
-        shared = Shared(design, *lane_max((hessian, index), common), zero, zero - 1)
+        hessian, index = lane_max((hessian, index), common)
+        shared = Shared(design, hessian, index, zero, zero - 1)
         return ProximalNewtonState(x, at, one, secants, zero, 0 * one, shared)
 
     def resume(self, state: ProximalNewtonState) -> ProximalNewtonState:
@@ -159,11 +161,13 @@ class ProximalNewton(Method):
         finite = jnp.isfinite(after) & tree.all_finite(new.gradient)
         accepted = finite & ((after <= before + noise) | (parts.g.violation(state.x)[0] > 0))
         pair = new.point - old.point, new.gradient - old.gradient
+        excess = tree.ratio(parts.factor * tree.dot(*pair), found.change, 1)
+        # Far uphill the loss may bend in a way that says nothing of the place where x stays.
+        informative = accepted | (finite & (excess < 10))
         secants = state.secants and tuple(
-            jnp.concatenate([kept[1:], jnp.where(finite, newest, 0)[None]])
+            jnp.concatenate([kept[1:], jnp.where(informative, newest, 0)[None]])
             for kept, newest in zip(state.secants, pair, strict=True)
         )
-        excess = tree.ratio(parts.factor * tree.dot(*pair), found.change, 1)
         x, at = tree.where(accepted, (x, new), (state.x, old))
         step_size = 1 / _damping(damping, excess, accepted)
         return state.replace(
@@ -181,6 +185,9 @@ class ProximalNewton(Method):
             evaluation = Evaluation.by_tangent(x, at.loss, gradient, loss.floor, size)
         else:
             evaluation = loss.evaluate_at(x, at.z, gradient, free, value=at.loss)
+        # Stationarity is measured for centred columns, where no mean magnifies the intercept's part.
+        centred = design.unpack(centre_gradient(design.means, at.gradient))
+        evaluation = evaluation._replace(gradient=centred)
         return Report(evaluation=evaluation.times(parts.factor))
 
 
@@ -202,9 +209,9 @@ def _objective(parts: Regression, design: Design, at: Visit) -> jax.Array:
 
 def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Array:
     """The next damping, after a move along which the loss bent `excess` times as much as the model."""
-    fitting = old * jnp.clip(jnp.nan_to_num(excess, nan=100), 1 / 40, 100)
+    fitting = old * jnp.clip(jnp.nan_to_num(excess, nan=100), 1 / 16, 100)
     new = jnp.where(accepted, jnp.clip(1, fitting / 4, 4 * fitting), jnp.maximum(fitting, 4 * old))
-    return jnp.clip(new, 1e-12, 1e30)
+    return jnp.clip(new, jnp.maximum(old / 4, 1e-12), 1e30)
 
 
 def _one_per_row(rows: jax.Array) -> jax.Array:
@@ -236,7 +243,7 @@ def _search(
 ) -> tuple[Minimiser, Shared]:
     """The model's minimiser on one working set, whose Hessian is formed again if that is due."""
     shared, loss, running = state.shared, model.parts.loss, _running(state)
-    index, loose = shared.index, False
+    index, loose = shared.features, False
     choice, age, k = lane_max((shared.choice, shared.age, state.k), ())
     stale = age < 0
     if index is not None:
@@ -257,7 +264,8 @@ def _search(
             rows, dtype = _one_per_row(model.rows), hessian.correlations.dtype
             if not loss.quadratic:
                 rows = jnp.where(running & (rows < jnp.inf), rows, 0)
-                rows = tree.ratio(*lane_sum((rows, running.astype(rows.dtype)), common), 1)
+                total, count = lane_sum((rows, running.astype(rows.dtype)), common)
+                rows = tree.ratio(total, count, 1)
             return hessian.with_corner(Hessian.of(loss.X, rows, model.design, features, dtype))
 
         # Each test blocks the host of an accelerator, and a larger set needs more steps anyway.

@@ -89,7 +89,7 @@ class Demand(NamedTuple):
 
 def metric_for(penalty: Function, curvatures: jax.Array) -> jax.Array:
     """Curvatures for each entry, averaged over the entries that the prox needs one step for."""
-    if penalty.separable:
+    if penalty.separable or penalty.supports("scaled_prox"):
         return curvatures
     if not splits(penalty, len(curvatures)):
         return jnp.broadcast_to(jnp.mean(curvatures), curvatures.shape)

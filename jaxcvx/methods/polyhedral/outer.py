@@ -17,11 +17,11 @@ from jaxcvx.core.arrays import as_count, as_flag
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
-from jaxcvx.core.module import Module, static
+from jaxcvx.core.module import Module, modules, static
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.certificate import Sides, built_in, fenchel_bound
+from jaxcvx.duality.certificate import Sides, fenchel_bound
 from jaxcvx.duality.split import Parts, SplitError, proximable, refuse
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, holds_oracle, lies_above
@@ -160,7 +160,9 @@ class OuterMethod(Method):
             step_size=gauge.first_step,
             evaluations=1 + elsewhere.astype(jnp.int32),
             gauge=gauge,
-            witnesses=Witnesses.of(u, reply, capacity) if f.convex and not built_in(f) else None,
+            witnesses=Witnesses.of(u, reply, capacity)
+            if f.convex and _holds_users_code(f)
+            else None,
             refuted=jnp.asarray(False),
             memory=(),
         )
@@ -259,3 +261,11 @@ def _known_evaluation(problem: Function, f: Function, state: OuterState) -> Eval
         return None
     minorant = jax.tree.map(lambda u: jnp.sum(u, axis=0), state.at_centre.cut).minorant(state.x)
     return Evaluation(jnp.sum(state.at_centre.value), minorant.slope, minorant)
+
+
+def _holds_users_code(f: Function) -> bool:
+    """Only then may an oracle contradict itself."""
+    return any(
+        hasattr(node, "fn") or not type(node).__module__.startswith("jaxcvx.")
+        for node in modules(f)
+    )

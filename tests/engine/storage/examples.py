@@ -79,7 +79,12 @@ def watched(stop=lambda results: False):
 
 
 def amid_the_second_chunk(results):
-    return results.done.any() and not len(results.unstarted()) and np.sum(~results.done) == 4
+    return (
+        results.done.any()
+        and results._running is not None
+        and not results.done[results._running["index"]].all()
+        and np.sum(~results.done) == 4
+    )
 
 
 if __name__ == "__main__":

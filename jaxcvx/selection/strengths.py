@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
+from jaxcvx.core.solution import Status
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import proximable
 from jaxcvx.engine.call import Call
@@ -18,6 +19,7 @@ from jaxcvx.functions.losses.dual_point import along_free
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.linear import Dense
+from jaxcvx.selection.folds import deviations
 
 HALVINGS = 128
 
@@ -57,6 +59,25 @@ def lambda_max(loss: Function, penalty: Any) -> jax.Array:
     if not arrays.is_traced(strength) and not np.isfinite(strength):
         raise ValueError(f"lambda_max: no strength of {penalty.name} gives x = 0 on this data.")
     return strength
+
+
+def automatic_range(loss: Loss, penalty: Function, top: Any = None) -> tuple[Any, float]:
+    """A strength at which the fit is all but empty, and the share of it at which it hardly matters."""
+    (rows, features), terms = loss.X.shape, arrays.cast(as_sum(penalty).terms, loss.y.dtype)
+    ratio, ones = 1e-3 if rows > features else 1e-2, jnp.ones(loss.shape, loss.X.work_dtype)
+    weight = sum(2 * term.cost(ones) / ones.size for term in terms if term.smooth)
+    # The kink of an elastic net may have the weight 0.
+    kinks = [term.cost(ones) for term in terms if not (term.smooth or term.is_set)]
+    if arrays.is_traced(kinks) or sum(kinks) > 0 or not any(term.smooth for term in terms):
+        top = top or lambda_max(loss, penalty)
+    else:
+        # A ridge counts against the curvature, which the sum of the variances bounds.
+        spread = deviations(loss, np.ones((1, rows)))[0] ** 2
+        spread = spread if loss.intercept else loss.diagonal(ones).reshape(features, -1)[:, 0]  # type: ignore[union-attr]
+        top, ratio = top or 10 * jnp.sum(spread) / weight, ratio**2
+    if not arrays.is_traced(top) and not 0 < top < np.inf:
+        raise ValueError("No feature bears on the target: every strength gives the empty fit.")
+    return top, ratio
 
 
 def geometric_grid(top: Any, count: int = 32, ratio: Any = 1e-3) -> jax.Array:
@@ -105,8 +126,18 @@ def _null_gradient(loss: Function, g: Function, zero: Tree) -> Tree:
 
 
 def _minimiser(problem: Function) -> Tree:
+    """NaN if the solve fails, which `lambda_max` then reports."""
     call = Call.of(problem)
-    return jax.jit(Call.run)(call, call.limits(100 * tree.eps(call.x0), None, False)).x
+    eps = tree.eps(call.x0)
+    found = jax.jit(Call.run)(call, call.limits(100 * eps, None, False))
+    near = (found.residual <= eps**0.5) | (found.gap <= eps**0.5 * abs(found.value))
+    good = found.converged | ((found.status <= Status.STALLED) & near)
+    if not arrays.is_traced(good) and not good:
+        raise ValueError(
+            f"lambda_max: the fit of the unpenalised part ended {Status(int(found.status)).name}; "
+            "it may have no minimum. Penalise those coefficients too, or give the strengths."
+        )
+    return jax.tree.map(lambda u: jnp.where(good, u, jnp.nan), found.x)
 
 
 @jax.jit
@@ -114,16 +145,18 @@ def _gradient_at_best_constant(loss: Any) -> jax.Array:
     """By bisection. At a kink, the slopes on its two sides are mixed so that they add up to 0."""
 
     def slopes(b: jax.Array) -> jax.Array:
-        return loss.weigh(loss.row_slope(jnp.broadcast_to(b, loss.y.shape)))
+        return loss.weigh(loss.row_slope(loss.plus_offset(jnp.full(loss.n_terms, b))))
 
     def halve(_: Any, ends: Any) -> Any:
         middle = (ends[0] + ends[1]) / 2
         return tree.where(jnp.sum(slopes(middle)) > 0, (ends[0], middle), (middle, ends[1]))
 
-    reach = tree.max_abs(loss.y) + 100  # a constant fit lies among the targets, or their logarithms
+    # A constant fit lies among the targets or their logarithms; a user's formula may rescale those.
+    reach = 1e3 * (tree.max_abs((loss.y, loss.offset)) + 1)
     below, above = map(slopes, lax.fori_loop(0, HALVINGS, halve, (-reach, reach)))
     share = jnp.clip(tree.ratio(jnp.sum(above), jnp.sum(above - below)), 0, 1)
-    return loss.X.rmatvec(share * below + (1 - share) * above)
+    gradient = loss.X.rmatvec(share * below + (1 - share) * above)
+    return jnp.where((jnp.sum(below) <= 0) & (jnp.sum(above) >= 0), gradient, jnp.nan)
 
 
 @jax.jit
