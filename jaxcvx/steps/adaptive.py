@@ -16,7 +16,7 @@ from jaxcvx.steps.fixed import as_coefficient, coefficient
 from jaxcvx.steps.rule import Iterate, StepRule
 
 FIRST_DISTANCE = 1e-3
-"""Relative to 1 + ‖x0‖. A guess that is too small costs only a logarithm, so it is small."""
+"""The first distance is this share of 1 + ‖x0‖. A guess that is too small costs only a logarithm."""
 GAIN = 0.1
 """The share of δ that a step must gain for δ to grow. With a half, δ shrinks too early."""
 LAST_MARGIN = 0.3

@@ -15,7 +15,7 @@ from jaxcvx.core.tree import Scalar
 from jaxcvx.steps.rule import Iterate, StepRule, Trial
 
 RESOLVED = 1000
-"""In eps: a predicted change of the value must be this large for the values to show it."""
+"""A predicted change must be this many eps of the value for the values to show it."""
 
 
 class Search(NamedTuple):

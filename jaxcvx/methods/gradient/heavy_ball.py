@@ -11,7 +11,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree, vectors
 from jaxcvx.duality.split import Parts, SplitError
-from jaxcvx.functions.rules.sum import Zero, as_sum
+from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.methods.gradient.base import GradientMethod, SearchState, as_momentum, fista, modulus
 from jaxcvx.steps.backtracking import Backtracking, Known
 from jaxcvx.steps.fixed import Coefficients, coefficient
@@ -156,4 +156,4 @@ def _optimal(inverse_condition: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def _unconstrained_quadratic(parts: Parts) -> bool:
-    return parts.f.quadratic and isinstance(parts.g, Zero)
+    return parts.f.quadratic and parts.g.smooth  # a g that holds any term is not smooth

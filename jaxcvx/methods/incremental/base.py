@@ -37,7 +37,7 @@ class Draw(NamedTuple):
     following: jax.Array
     """The indices of the next batch."""
     number: jax.Array
-    """Its place in the pass, counted from 0."""
+    """The place of the batch in the pass, counted from 0."""
     batches: int
     """The number of batches in the pass."""
     step_size: jax.Array

@@ -137,8 +137,8 @@ class Incremental(IncrementalMethod):
 
 def _share(term: Function, turn: jax.Array, batches: int) -> Function:
     """The rows of a polyhedron that fall to one batch; any other set whole."""
-    if isinstance(term, OnCoefficients):
-        return term.replace(function=_share(term.function, turn, batches))
+    if (inner := term.on_coefficients()) is not None:
+        return OnCoefficients(_share(inner, turn, batches))
     if not isinstance(term, Polyhedron) or term.A.squared_norms(1) is None or not len(term.b):
         return term
     count = len(term.b)

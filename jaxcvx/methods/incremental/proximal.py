@@ -20,7 +20,7 @@ from jaxcvx.methods.polyhedral.bundle import Bundle
 MOST_STEPS = 500
 """An inner solve ends after this many steps, if it has not reached the rounding level before."""
 ROUNDING = 16
-"""In eps, relative to the numbers in them: a move or a gap this small ends an inner solve."""
+"""An inner solve ends when its move or its gap is this many eps of the numbers in it."""
 
 
 def has_row_prox(draw: Draw, x: Vector) -> bool:

@@ -21,16 +21,16 @@ from jaxcvx.duality.split import Parts, proximable
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.polyhedral.cuts import Cut, ask
 from jaxcvx.methods.polyhedral.hull import Hull
-from jaxcvx.methods.polyhedral.master import Answer, Exact, Master, minimise_model
-from jaxcvx.methods.polyhedral.monotropic import TREATMENTS, Program, as_program
-from jaxcvx.methods.polyhedral.pieces import Elastic, Found, Units
+from jaxcvx.methods.polyhedral.master import Answer, ExactPart, Master, minimise_model
+from jaxcvx.methods.polyhedral.monotropic import TREATMENTS, MonotropicProgram, as_program
+from jaxcvx.methods.polyhedral.pieces import Elastic, Found, TypicalSizes
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
 
 MOST_CUTS = 128
 REACH = 10
 """In lengths: where a step ends while the approximate problem has no minimum."""
 BALANCED = 256
-"""In eps: slopes that cancel to this share of their size lie in the orthogonal subspace."""
+"""Slopes that cancel to this many eps of their size lie in the orthogonal subspace."""
 
 
 class ApproximationState(Module):
@@ -39,7 +39,7 @@ class ApproximationState(Module):
     models: tuple[Any, ...]
     variables: tuple[jax.Array, ...]
     multipliers: jax.Array
-    units: Units
+    units: TypicalSizes
     bound: jax.Array
     outside: jax.Array
 
@@ -90,7 +90,7 @@ class PolyhedralApproximation(Method):
             self.treat = None if treat is None else as_choice(treat, "treat", TREATMENTS)
         self.capacity = None if capacity is None else as_count(capacity, "capacity", least=2)
 
-    def parts(self, problem: Function) -> Program:
+    def parts(self, problem: Function) -> MonotropicProgram:
         return as_program(problem, self.treat, self.name)
 
     def init(self, problem: Function, x0: Tree) -> ApproximationState:
@@ -106,7 +106,7 @@ class PolyhedralApproximation(Method):
         for term, z in zip(program.terms[1:], images[1:], strict=True):
             distances = tree.ratio(z, jnp.linalg.norm(term.matrix(x), axis=1))
             length = jnp.maximum(length, tree.max_abs(distances))
-        units = Units(*(jnp.where((a > 0) & jnp.isfinite(a), a, 1) for a in (length, price)))
+        units = TypicalSizes(*(jnp.where((a > 0) & jnp.isfinite(a), a, 1) for a in (length, price)))
         starts = (piece.start(z, units) for piece, z in zip(pieces, images, strict=True))
         models, variables = zip(*starts, strict=True)
 
@@ -163,7 +163,7 @@ class PolyhedralApproximation(Method):
             models=tuple(r.model for r in refined),
             variables=tuple(r.v for r in refined),
             multipliers=multipliers,
-            units=Units(length, jnp.maximum(price, state.units.price / 4)),
+            units=TypicalSizes(length, jnp.maximum(price, state.units.price / 4)),
             bound=jnp.where(balanced, jnp.fmax(state.bound, bound), state.bound),
             outside=tree.number(sum(r.outside for r in refined), u),
         )
@@ -180,12 +180,12 @@ class PolyhedralApproximation(Method):
         return Report(lower_bound=state.bound, residual=residual, violation=violation, dual=dual)
 
 
-def _cut_models(program: Program) -> list[Function]:
+def _cut_models(program: MonotropicProgram) -> list[Function]:
     """The linear terms are one cut, and join the first outer model."""
     return [sum_of([*program.outer[:1], program.linear]), *program.outer[1:]]
 
 
-def _approximate(program: Program, state: ApproximationState) -> _Approximate:
+def _approximate(program: MonotropicProgram, state: ApproximationState) -> _Approximate:
     u, cuts, live = tree.flat(state.x), state.cuts.points, state.cuts.live
     pieces, images = zip(*(term.at(state.x) for term in program.terms), strict=True)
     ties = jnp.vstack([u[None][:0], *(term.matrix(state.x) for term in program.terms[1:])])
@@ -210,7 +210,7 @@ def _approximate(program: Program, state: ApproximationState) -> _Approximate:
         ),
         live=jnp.concatenate([live.ravel(), jnp.ones(len(ties), bool)]),
         centre=jnp.concatenate([u, others]),
-        exact=Exact(prox, all(piece.separable for piece in pieces)),
+        exact=ExactPart(prox, all(piece.separable for piece in pieces)),
         noise=tree.eps(u) * jnp.max(jnp.sum(state.cuts.weights * cuts.size, axis=1)),
     )
     return _Approximate(master, ties)

@@ -40,7 +40,7 @@ class Tangents(NamedTuple):
         return Tangents(u, values, subgradient(u))
 
     def joined(self, new: Tangents, outer: bool) -> Tangents:
-        """With one more tangent, less a repeated one or else the end of the longer side."""
+        """Add a tangent, and drop a repeated one or else the last one on the longer side."""
         usable = jnp.isfinite(new.points + new.values + new.slopes)
         new = jax.tree.map(lambda n, old: jnp.where(usable, n, old[:, 0])[:, None], new, self)
         both = Tangents(*(jnp.concatenate(pair, axis=1) for pair in zip(self, new, strict=True)))

@@ -15,7 +15,7 @@ from jaxcvx.methods.polyhedral.proximity import Proximity, lost_in_rounding
 from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set, unblocked_share
 
 LEAST_SHARE = 0.01
-"""Of the first slope: however much of it the bounds block, the first t grows at most a hundredfold."""
+"""At least this share of the first slope counts as free, however much the bounds block."""
 HELD_BACK = 0.5
 """The share of the prediction that the aggregate's slope makes up when t is too short."""
 
@@ -106,5 +106,5 @@ class Bundle(OuterMethod):
                 t, serious, predicted, trial.decrease, cut_error, unresolved, held_back
             )
             t = jnp.fmin(new, jnp.fmax(t, state.gauge.longest_step(master.centre, steepness)))
-            t, state = jnp.fmin(t, state.sharp_step(predicted)), state.replace(memory=memory)
+            t, state = jnp.fmin(t, state.resolving_step(predicted)), state.replace(memory=memory)
         return trial.accepted(state, serious).replace(step_size=t)

@@ -114,8 +114,8 @@ class Witnesses(Module):
 
     def refute(self, cut: Cut, scale: jax.Array) -> jax.Array:
         """Whether a new cut passes above one of them."""
-        heights = cut.offset + self.points @ cut.slope.T
-        sizes = self.sizes + cut.size + abs(self.points) @ abs(cut.slope).T
+        heights = cut.offset[None] + self.points @ cut.slope.T
+        sizes = self.sizes + cut.size[None] + abs(self.points) @ abs(cut.slope).T
         return lies_above(heights, self.values, sizes + scale)
 
 

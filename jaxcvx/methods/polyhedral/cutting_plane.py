@@ -14,7 +14,7 @@ from jaxcvx.core.tree import Scalar
 from jaxcvx.duality.split import Parts
 from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
-from jaxcvx.methods.polyhedral.master import GROWTH, Exact, Master, solve_master
+from jaxcvx.methods.polyhedral.master import GROWTH, ExactPart, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import GOOD
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
@@ -109,7 +109,7 @@ class CuttingPlane(OuterMethod):
 
 
 def _resumed(state: OuterState, length: jax.Array, longest: jax.Array) -> jax.Array:
-    """The first t of a linear master: somewhat below the last, but not so long as to leap far."""
+    """The first t of a linear master: somewhat below the last, but not so long as to move x far."""
     natural = tree.ratio(length, state.steepness(), state.step_size)
     return jnp.minimum(jnp.minimum(state.step_size / GROWTH, GROWTH * natural), longest)
 
@@ -136,7 +136,7 @@ def _ball_centre(master: Master, parts: Parts, state: OuterState) -> tuple[jax.A
         weights = jnp.pad(weights, (0, len(faces)))
         # The faces keep the centre in the box. Its prox would only hide from the master the
         # curvature of the entries that it clips, at the cost of a quadratic program for each.
-        exact = Exact.of(Zero(), restore)
+        exact = ExactPart.of(Zero(), restore)
     ball = Master(Layout(1, len(rows)), rows, levels, live, u, exact, master.noise / unit)
     length = gauge.length(u)
     longest = gauge.longest_step(u, jnp.ones_like(length))

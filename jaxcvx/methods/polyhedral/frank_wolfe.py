@@ -24,7 +24,7 @@ from jaxcvx.steps.rule import Iterate
 
 MOST_VERTICES = 128
 SUFFICIENT = 0.25
-"""Of the Armijo rule: the share of the linear prediction that a step must gain."""
+"""Under the Armijo rule, a step must gain this share of the linear prediction."""
 
 
 class FrankWolfeState(Module):

@@ -16,7 +16,7 @@ from jaxcvx.methods.polyhedral.cuts import Cut
 FIRST_DECREASE = 0.05
 """The first step aims to lower the objective by this share of its size."""
 NEAR_ZERO = 1e-3
-"""An optimum that may be 0 is judged against this share of its distance from f(0)."""
+"""An optimum that may be 0 is measured against this share of its distance from f(0)."""
 NEARBY = 16
 """A cut whose numbers are at most this many times those at the centre rounds no worse than f there."""
 
@@ -61,7 +61,7 @@ class Gauge(Module):
         """The cut as seen from a centre whose numbers have this size.
 
         One that was made far away is lowered by its rounding error. So it cannot end the run at the
-        accuracy of the start, and a sharper copy soon replaces it.
+        accuracy of the start, and a more accurate copy soon replaces it.
         """
         near = NEARBY * (size + abs(self.origin_value))
         excess = jnp.where(near > 0, jnp.maximum(cut.size - near, 0), 0)

@@ -60,7 +60,7 @@ def default_capacity(size: int, most: int) -> int:
 
 def with_vertex(hull: Hull, vertices: jax.Array, point: Any, vertex: jax.Array) -> Any:
     """The hull with `point` in it, and its slot. One whose vertex is there already is not added."""
-    same = hull.live & jnp.all(vertices == vertex, axis=1)
+    same = hull.live & jnp.all(vertices == vertex[None], axis=1)
     hull, slot = hull.added(point, ~jnp.any(same))
     return hull, jnp.where(jnp.any(same), jnp.argmax(same), slot)
 
@@ -95,7 +95,7 @@ def linearisation_report(g: Function, x: Tree, value: jax.Array, minorant: Minor
     return Report(lower_bound=bound_at_vertex(minorant, vertex, g.cost(vertex)), residual=residual)
 
 
-class Weighted(Function):
+class InnerModel(Function):
     """β ↦ ⟨heights, β⟩ on the simplex of the `live` slots: an inner model, in its weights."""
 
     heights: jax.Array

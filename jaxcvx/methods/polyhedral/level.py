@@ -33,7 +33,7 @@ class Levels(NamedTuple):
     proof: Cut
 
 
-class _Search(NamedTuple):
+class _LevelSearch(NamedTuple):
     x: jax.Array
     weights: jax.Array
     t: jax.Array
@@ -97,7 +97,7 @@ class LevelBundle(OuterMethod):
 
     def _project(
         self, master: Master, parts: Parts, state: OuterState, depth: jax.Array, bound: jax.Array
-    ) -> _Search:
+    ) -> _LevelSearch:
         """Project the centre on the first level set that is within reach.
 
         The level joins the model as a flat cut. A proximal step on that model is the projection as
@@ -113,7 +113,7 @@ class LevelBundle(OuterMethod):
             live=jnp.append(master.live, True),
         )
 
-        def attempt(old: _Search) -> _Search:
+        def attempt(old: _LevelSearch) -> _LevelSearch:
             t = jnp.minimum(GROWTH * old.t, longest)
             share = jnp.minimum(old.t / t, 1)
             start = jnp.append(share * old.weights, 1 - share)
@@ -134,7 +134,7 @@ class LevelBundle(OuterMethod):
             give_up = jnp.where(floor > -jnp.inf, empty, beyond) | missed
             depth = self.level * jnp.where(empty, jnp.minimum(-floor, old.depth), old.depth)
             done = ((reached & ~give_up) | (give_up & (old.depth <= least))) | ~tree.all_finite(x)
-            new = _Search(
+            new = _LevelSearch(
                 x=x,
                 weights=weights,
                 t=jnp.where(give_up & ~done, t / GROWTH, t),
@@ -148,7 +148,7 @@ class LevelBundle(OuterMethod):
 
         weights, no = state.cuts.weights[0], jnp.asarray(False)
         depth = jnp.maximum(depth, least)
-        start = _Search(centre, weights, state.step_size, depth, weights, no, no, jnp.int32(0))
+        start = _LevelSearch(centre, weights, state.step_size, depth, weights, no, no, jnp.int32(0))
         return lax.while_loop(
             lambda s: any_lane(~s.done & (s.rounds < MOST_ROUNDS)), attempt, start
         )

@@ -34,7 +34,7 @@ FEW_FREE = 8
 """The Hessian is built from the free entries alone where at most one in this many is free."""
 
 
-class Exact(NamedTuple):
+class ExactPart(NamedTuple):
     """The part g of a master that is not linearised, as a function of one vector."""
 
     prox: Callable[[jax.Array, jax.Array], jax.Array]
@@ -42,8 +42,8 @@ class Exact(NamedTuple):
     absent: bool = False
 
     @staticmethod
-    def of(g: Function, restore: Callable[[jax.Array], Any]) -> Exact:
-        return Exact(
+    def of(g: Function, restore: Callable[[jax.Array], Any]) -> ExactPart:
+        return ExactPart(
             lambda z, t: tree.flat(g.prox(restore(z), t)), g.separable, isinstance(g, Zero)
         )
 
@@ -66,7 +66,7 @@ class Exact(NamedTuple):
         diagonal = jacobian(jnp.ones_like(z))
 
         def product(columns: jax.Array, diagonal: jax.Array) -> jax.Array:
-            return (columns * diagonal) @ columns.T
+            return (columns * diagonal[None]) @ columns.T
 
         def of_free_entries() -> jax.Array:
             (index,) = jnp.nonzero(diagonal, size=few, fill_value=len(z))
@@ -87,12 +87,12 @@ class Master(NamedTuple):
     levels: jax.Array
     live: jax.Array
     centre: jax.Array
-    exact: Exact
+    exact: ExactPart
     noise: jax.Array
     """The rounding error of the levels."""
 
     def moved(self, x: jax.Array) -> Master:
-        """The same model around another centre."""
+        """The master of the same cuts, with x as its centre."""
         return self._replace(centre=x, levels=self.levels + self.rows @ (x - self.centre))
 
     def height(self, values: jax.Array) -> jax.Array:
@@ -177,7 +177,7 @@ def solve_master(master: Master, weights: jax.Array, t: jax.Array, wanted: Any =
     return answer._replace(weights=answer.weights / jnp.where(signed, 1, totals))
 
 
-class _Descent(NamedTuple):
+class _MasterIterate(NamedTuple):
     answer: Answer
     t: jax.Array
     done: jax.Array
@@ -197,14 +197,14 @@ def minimise_model(
     says when to stop.
     """
 
-    def step(old: _Descent) -> _Descent:
+    def step(old: _MasterIterate) -> _MasterIterate:
         before = old.answer
         t = jnp.minimum(jnp.where(old.steps > 0, GROWTH * old.t, old.t), longest)
         after = solve_master(master.moved(before.x), before.weights, t, ~old.done)
         done = finished(before, after, t) | ~tree.all_finite(after.x)
-        return tree.where(old.done, old, _Descent(after, t, done, old.steps + 1))
+        return tree.where(old.done, old, _MasterIterate(after, t, done, old.steps + 1))
 
     here = Answer(master.centre, weights, master.levels, master.centre)
-    start = _Descent(here, t, jnp.asarray(False), jnp.int32(0))
+    start = _MasterIterate(here, t, jnp.asarray(False), jnp.int32(0))
     end = lax.while_loop(lambda d: any_lane(~d.done & (d.steps < MOST_STEPS)), step, start)
     return end.answer, end.t

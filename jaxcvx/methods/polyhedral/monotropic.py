@@ -38,7 +38,7 @@ class Term(NamedTuple):
         return jax.jacfwd(lambda p: tree.flat(self.image(restore(p))))(u)
 
 
-class Program(NamedTuple):
+class MonotropicProgram(NamedTuple):
     """The objective is `linear` + Σ `outer` + Σ `terms`. The first term acts on x itself."""
 
     linear: Function
@@ -87,7 +87,9 @@ def _term(term: Function, treatment: str, method: str) -> Term:
     raise SplitError(f'{method} cannot treat {term.name} as "{treatment}": {why[treatment]}.')
 
 
-def as_program(problem: Function, treat: Sequence[str] | str | None, method: str) -> Program:
+def as_program(
+    problem: Function, treat: Sequence[str] | str | None, method: str
+) -> MonotropicProgram:
     terms = as_sum(problem).terms
     if treat is None:
         treat = [default_treatment(term) for term in terms]
@@ -124,4 +126,6 @@ def as_program(problem: Function, treat: Sequence[str] | str | None, method: str
             models.append(term)
         else:
             others.append(_term(term, how, method))
-    return Program(sum_of([term for term in terms if term.linear]), models, [home, *others])
+    return MonotropicProgram(
+        sum_of([term for term in terms if term.linear]), models, [home, *others]
+    )

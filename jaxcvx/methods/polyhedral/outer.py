@@ -27,16 +27,16 @@ from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, holds_oracle, lies_above
 from jaxcvx.methods.polyhedral.gauge import Gauge
 from jaxcvx.methods.polyhedral.hull import Hull
-from jaxcvx.methods.polyhedral.master import Exact, Master
+from jaxcvx.methods.polyhedral.master import ExactPart, Master
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
 
 MOST_CUTS = 128
-"""Of a model, by default. A round of the master costs the cube of the cuts in all models."""
+"""By default a model keeps at most this many cuts: a master costs the cube of their number."""
 MOST_ROWS = 384
 MOST_ENTRIES = 2**21
-"""By default, of all the slopes together: each step passes over them a few times."""
-SHARPER = 1e-4
-"""The master's rounding, beside that of the cuts, while cuts from far away are being replaced."""
+"""By default all the slopes together have at most this many entries, which each step reads."""
+FINER = 1e-4
+"""While cuts from far away are being replaced, the master may round by this share of their error."""
 
 
 class OuterState(Module):
@@ -46,7 +46,7 @@ class OuterState(Module):
     value: jax.Array
     at_centre: Reply
     cuts: Hull
-    """With a leading axis over the models."""
+    """The cuts of each model, with a leading axis over the models."""
     step_size: jax.Array
     evaluations: jax.Array
     gauge: Gauge
@@ -65,22 +65,22 @@ class OuterState(Module):
     def trusted(self, cut: Cut) -> Cut:
         return self.gauge.trusted(cut, jnp.sum(self.at_centre.cut.size))
 
-    def sharp_step(self, predicted: jax.Array) -> jax.Array:
-        """The longest t at which the master can tell a cut made far away from its sharper copy.
+    def resolving_step(self, predicted: jax.Array) -> jax.Array:
+        """The longest t at which the master can tell a cut made far away from one made nearby.
 
         It is infinite unless the rounding of such cuts makes up much of the prediction.
         """
         mean = self.aggregate()
         near = self.trusted(mean).size
         blurred = 8 * tree.eps(near) * (mean.size - near) > abs(predicted)
-        t = tree.ratio(jnp.maximum(SHARPER * mean.size, near), mean.norm**2, jnp.inf)
+        t = tree.ratio(jnp.maximum(FINER * mean.size, near), mean.norm**2, jnp.inf)
         return jnp.where(blurred, t, jnp.inf)
 
     def with_weights(self, weights: jax.Array) -> OuterState:
         return self.replace(cuts=self.cuts.replace(weights=weights.reshape(self.cuts.idle.shape)))
 
 
-class Trial(NamedTuple):
+class TrialPoint(NamedTuple):
     """A point at which the oracle was called, and by how much it is below the centre."""
 
     x: Tree
@@ -180,14 +180,14 @@ class OuterMethod(Method):
             )
         # Without convexity a cut may pass above the centre; it is then put as far below.
         levels = jnp.where(live, -abs(value - heights), 0)
-        rows, exact = cuts.slope.reshape(-1, len(u)), Exact.of(parts.g, restore)
+        rows, exact = cuts.slope.reshape(-1, len(u)), ExactPart.of(parts.g, restore)
         noise = tree.eps(u) * jnp.max(state.at_centre.cut.size)
         master = Master(Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact, noise)
         return master, jnp.sum(value)
 
     def _try(
         self, parts: Parts, state: OuterState, u: jax.Array, reference: jax.Array
-    ) -> tuple[OuterState, Trial]:
+    ) -> tuple[OuterState, TrialPoint]:
         """Call the oracle at u and add its cuts. `reference` is f at the centre."""
         f, g, _ = parts
         centre, restore = tree.ravel(state.x)
@@ -215,7 +215,7 @@ class OuterMethod(Method):
             refuted=refuted,
         )
         decrease = jnp.where(reply.finite, decrease, -jnp.inf)
-        return state, Trial(x, jnp.sum(reply.value) + cost, reply, decrease)
+        return state, TrialPoint(x, jnp.sum(reply.value) + cost, reply, decrease)
 
     def _bound(self, parts: Parts, state: OuterState, cut: Cut) -> jax.Array:
         """What a cut of f proves about the optimum."""

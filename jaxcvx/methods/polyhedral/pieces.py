@@ -24,7 +24,7 @@ BREAKPOINTS = 16
 MOST_VERTICES = 64
 
 
-class Units(NamedTuple):
+class TypicalSizes(NamedTuple):
     """A typical length and a typical slope."""
 
     length: jax.Array
@@ -64,7 +64,7 @@ class Piece:
     def __init__(self, f: Function, restore: Callable[[jax.Array], Tree]) -> None:
         self.f, self.restore = f, restore
 
-    def start(self, z: jax.Array, units: Units) -> tuple[Any, jax.Array]:
+    def start(self, z: jax.Array, units: TypicalSizes) -> tuple[Any, jax.Array]:
         return (), z[:0]
 
     def columns(self, model: Any, z: jax.Array) -> jax.Array:
@@ -74,7 +74,7 @@ class Piece:
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         return v
 
-    def refine(self, model: Any, found: Found, units: Units) -> Refined:
+    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
         zero = tree.number(0, found.z)
         return Refined(model, found.v, found.multiplier, zero, zero)
 
@@ -86,7 +86,7 @@ class ExactPiece(Piece):
     def separable(self) -> bool:  # type: ignore[override]
         return self.f.separable
 
-    def start(self, z: jax.Array, units: Units) -> tuple[Any, jax.Array]:
+    def start(self, z: jax.Array, units: TypicalSizes) -> tuple[Any, jax.Array]:
         return (), z
 
     def columns(self, model: Any, z: jax.Array) -> jax.Array:
@@ -95,7 +95,7 @@ class ExactPiece(Piece):
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         return tree.flat(self.f.prox(self.restore(v), t))
 
-    def refine(self, model: Any, found: Found, units: Units) -> Refined:
+    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
         v, slope, cost = found.v, found.subgradient, self.f.cost(self.restore(found.v))
         return Refined(model, v, slope, slope @ v - cost, abs(slope) @ abs(v) + abs(cost))
 
@@ -128,7 +128,7 @@ class EntrywisePiece(ExactPiece):
 
         return jax.lax.scan(join, tangents, points)[0]
 
-    def start(self, z: jax.Array, units: Units) -> tuple[Any, jax.Array]:
+    def start(self, z: jax.Array, units: TypicalSizes) -> tuple[Any, jax.Array]:
         lower, upper = self._bounds(z)
         z = jnp.clip(z, lower, upper)
         here = Tangents(z, jnp.zeros_like(z), self._subgradient(z))
@@ -142,7 +142,7 @@ class EntrywisePiece(ExactPiece):
         u = piecewise_prox(breaks, slopes, v, t)
         return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
 
-    def refine(self, model: Any, found: Found, units: Units) -> Refined:
+    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
         (tangents, reference), v = model, found.v
         lower, upper = self._bounds(v)
         known = jnp.clip(v, tangents.points[:, 0], tangents.points[:, -1])
@@ -176,7 +176,7 @@ class HullPiece(Piece):
         point = inner.vertex_for(self.f, self.restore(slope))
         return inner.Vertex(tree.flat(point), self.f.cost(point))
 
-    def start(self, z: jax.Array, units: Units) -> tuple[Any, jax.Array]:
+    def start(self, z: jax.Array, units: TypicalSizes) -> tuple[Any, jax.Array]:
         capacity = inner.default_capacity(len(z) + 2, MOST_VERTICES)
         hull = Hull.of(self._vertex(jnp.zeros_like(z)), capacity, z.dtype)
         model = Elastic(hull, units.length, 2 * units.price)
@@ -190,12 +190,12 @@ class HullPiece(Piece):
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         hull, length, price = model
         weights, slack = jnp.split(v, [len(hull.weights)])
-        weights = inner.Weighted(hull.points.height, hull.live).prox(
+        weights = inner.InnerModel(hull.points.height, hull.live).prox(
             weights / length, t / length**2
         )
         return jnp.concatenate([length * weights, slack - jnp.clip(slack, -t * price, t * price)])
 
-    def refine(self, model: Any, found: Found, units: Units) -> Refined:
+    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
         (hull, length, price), slope = model, found.multiplier
         weights, slack = jnp.split(found.v, [len(hull.weights)])
         hull, vertex = hull.replace(weights=weights / jnp.sum(weights)), self._vertex(-slope)

@@ -19,7 +19,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
 
 DAMPING = 8
-"""In eps times √rows: added to the unit diagonal, so that a singular face still has a factor."""
+"""This many eps·√rows are added to the unit diagonal, so that a singular face has a factor."""
 
 
 class Layout(NamedTuple):
@@ -102,7 +102,9 @@ def improve_weights(
         reduced = layout.relative(layout.relative(hessian, pivot).T, pivot)
         flat = jnp.where(signed, 0, abs(slope))
         units = jnp.where(free, tree.ratio(1, jnp.sqrt(reach**2 + flat)), 0)
-        system = units[:, None] * reduced * units + jnp.diag(jnp.where(free, damping, 1 + 0 * now))
+        system = units[:, None] * reduced * units[None] + jnp.diag(
+            jnp.where(free, damping, 1 + 0 * now)
+        )
         factor = lax.linalg.cholesky(system, symmetrize_input=False)
         way = -units * cho_solve((factor, True), units * slope)
         balance = layout.spread(jnp.sum(layout.blocks(way), axis=1))

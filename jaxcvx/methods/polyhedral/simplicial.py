@@ -21,7 +21,7 @@ from jaxcvx.methods.polyhedral import inner
 from jaxcvx.methods.polyhedral.cuts import Cut, ask, holds_oracle
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
-from jaxcvx.methods.polyhedral.master import Exact, Master
+from jaxcvx.methods.polyhedral.master import ExactPart, Master
 from jaxcvx.methods.polyhedral.search import limited_minimum
 from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
 
@@ -122,7 +122,7 @@ def _newton(f: Function, state: SimplicialState) -> tuple[SimplicialState, jax.A
     """A Newton step in the weights: the state, with f as its value, and the gap over the hull."""
     (u, restore), hull = tree.ravel(state.x), state.vertices
     heights, live, weights = hull.points.height, hull.live, hull.weights
-    spokes = jnp.where(live[:, None], hull.points.point - u, 0)
+    spokes = jnp.where(live[:, None], hull.points.point - u[None], 0)
 
     def curve(direction: jax.Array) -> jax.Array:
         return jax.jvp(lambda p: tree.flat(f.subgradient(restore(p))), (u,), (direction,))[1]
@@ -154,11 +154,11 @@ def _cutting_plane(f: Function, state: SimplicialState) -> tuple[SimplicialState
     """Minimise the cuts over the hull and add one there. Returns the same as `_newton`."""
     (u, restore), hull, cuts = tree.ravel(state.x), state.vertices, state.cuts
     assert cuts is not None
-    g, slopes = inner.Weighted(hull.points.height, hull.live), cuts.points.slope
-    rows = slopes @ jnp.where(hull.live[:, None], hull.points.point - u, 0).T
+    g, slopes = inner.InnerModel(hull.points.height, hull.live), cuts.points.slope
+    rows = slopes @ jnp.where(hull.live[:, None], hull.points.point - u[None], 0).T
     levels = cuts.points.offset + slopes @ u
     levels -= jnp.max(jnp.where(cuts.live, levels, -jnp.inf))
-    exact, noise = Exact.of(g, lambda b: b), tree.eps(u) * state.cut.size
+    exact, noise = ExactPart.of(g, lambda b: b), tree.eps(u) * state.cut.size
     master = Master(Layout(1, len(rows)), rows, levels, cuts.live, hull.weights, exact, noise)
     t = tree.ratio(1, jnp.maximum(tree.max_abs(rows), tree.max_abs(g.heights)), 1)
     answer, _ = lowest_point(

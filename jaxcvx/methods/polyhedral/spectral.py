@@ -87,7 +87,7 @@ class SpectralBundle(Method):
 
     check_every = 5
     patience = 40
-    default_max_steps = 400  # a step is dear, and little is gained after the first few hundred
+    default_max_steps = 400  # a step is costly, and little is gained after the first few hundred
 
     def __init__(self, rank: int = 24) -> None:
         self.rank = as_count(rank, "rank")

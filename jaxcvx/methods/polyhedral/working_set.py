@@ -12,7 +12,7 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.functions.penalties.entrywise import Entrywise
-from jaxcvx.methods.polyhedral.master import Exact, Master, solve_master
+from jaxcvx.methods.polyhedral.master import ExactPart, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterState
 
 IN_USE = 0.9
@@ -58,7 +58,7 @@ def solve_on_working_set(
     priority = push(weights) + NEWEST * push(newest)
     priority = jnp.where(inside, priority + IN_USE, priority)
     chosen = jnp.sort(lax.top_k(priority.astype(jnp.float32), size)[1])
-    exact = Exact.of(jax.tree.map(lambda part: part[chosen], box), lambda u: u)
+    exact = ExactPart.of(jax.tree.map(lambda part: part[chosen], box), lambda u: u)
     small = master._replace(rows=master.rows[:, chosen], centre=centre[chosen], exact=exact)
     answer = solve_master(small, weights, t)
     return centre.at[chosen].set(answer.x), answer.weights, answer.values

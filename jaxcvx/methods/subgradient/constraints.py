@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,6 @@ from jaxcvx.duality.split import Parts, proximable, refuse
 from jaxcvx.functions.oracle import Oracle
 from jaxcvx.functions.penalties.weighted import spread
 from jaxcvx.functions.rules.composed import Composed
-from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.section import is_box
@@ -59,16 +58,19 @@ def _among(term: Function, terms: Sequence[Function]) -> bool:
     return any(term is other for other in terms)
 
 
-def _core(term: Function) -> Function:
-    """The set inside any linear maps."""
-    return _core(term.function) if isinstance(term, Composed | OnCoefficients) else term
-
-
-def _image(term: Function, x: Tree) -> Tree:
-    """What `_core(term)` is given."""
+def _unwrapped(term: Function) -> tuple[Function, Callable[[Tree], Tree]]:
+    """The set inside any linear maps, and the map from x to what that set is given."""
     if isinstance(term, Composed):
-        return _image(term.function, term.A.matvec(x))
-    return _image(term.function, x[0]) if isinstance(term, OnCoefficients) else x
+        core, image = _unwrapped(term.function)
+        return core, lambda x: image(term.A.matvec(x))
+    if (inner := term.on_coefficients()) is not None:
+        core, image = _unwrapped(inner)
+        return core, lambda x: image(x[0])
+    return term, lambda x: x
+
+
+def _core(term: Function) -> Function:
+    return _unwrapped(term)[0]
 
 
 def is_explicit(term: Function) -> bool:
@@ -106,7 +108,8 @@ def residuals(term: Function, x: Tree) -> jax.Array:
     projection they are distances. JAX's derivatives of those are subgradients outside the set, and
     inside it they only have the right size.
     """
-    core, v = _core(term), _image(term, x)
+    core, image = _unwrapped(term)
+    v = image(x)
     if isinstance(core, Constraint):
         return core.residuals(v)
     if is_box(core):
@@ -148,7 +151,7 @@ class Breach(NamedTuple):
 
 
 def breach(term: Function, x: Tree, margin: Scalar = 0, *, pooled: bool = False) -> Breach:
-    """For a set with a projection, its distance; else the largest residual.
+    """The cut from the distance to the set, or without a projection from its largest residual.
 
     Equations, and with `pooled` all residuals, count by the norm of what is violated.
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -36,7 +37,7 @@ class Mean(Module):
         )
 
 
-class Cut(NamedTuple):
+class FeasibleCut(NamedTuple):
     """share·f(u) ≥ offset + ⟨slope, u⟩ at every feasible u. A constraint's cut has share 0."""
 
     slope: Tree
@@ -45,9 +46,9 @@ class Cut(NamedTuple):
     share: jax.Array
 
     @staticmethod
-    def at(x: Tree, value: jax.Array, gradient: Tree, share: Scalar = 1) -> Cut:
+    def at(x: Tree, value: jax.Array, gradient: Tree, share: Scalar = 1) -> FeasibleCut:
         size = abs(value) + tree.abs_dot(gradient, x)
-        return Cut(gradient, value - tree.dot(gradient, x), size, tree.number(share, x))
+        return FeasibleCut(gradient, value - tree.dot(gradient, x), size, tree.number(share, x))
 
     def minorant(self) -> Minorant:
         return Minorant(self.slope, lambda s: jnp.where(s == 1, self.offset, -jnp.inf), self.size)
@@ -64,13 +65,13 @@ class Proof(Module):
     start: Tree
 
     @staticmethod
-    def of(parts: Constrained, cut: Cut, x: Tree, radius: Scalar | None) -> Proof:
+    def of(parts: Constrained, cut: FeasibleCut, x: Tree, radius: Scalar | None) -> Proof:
         count = 2 if radius is not None else int(parts.C.bounded and parts.C.supports("conjugate"))
         usable = all(term.convex and cuts_are_exact(term) for term in parts.constraints)
         means = (Mean.of(cut),) * (count if usable and parts.f.convex else 0)
         return Proof(means, None if radius is None else x)
 
-    def joined(self, cut: Cut, alpha: jax.Array, k: jax.Array) -> Proof:
+    def joined(self, cut: FeasibleCut, alpha: jax.Array, k: jax.Array) -> Proof:
         weights = alpha * tree.number(k, alpha), alpha
         means = tuple(m.joined(cut, w) for m, w in zip(self.means, weights, strict=False))
         return self.replace(means=means)
@@ -85,7 +86,9 @@ class Proof(Module):
         if constraints and compact:
             # The problem's own certificate declines under constraints, but dropping them is sound.
             value, gradient, error = linearise(f, x)
-            bounds.append(fenchel_bound(Cut.at(x, value - error, gradient).minorant(), C, x, None))
+            bounds.append(
+                fenchel_bound(FeasibleCut.at(x, value - error, gradient).minorant(), C, x, None)
+            )
         for mean in self.means:
             # Every update of the mean rounds, and those errors add up like a random walk.
             cut = mean.value._replace(size=mean.value.size * jnp.sqrt(tree.number(k + 1, x)))
@@ -97,9 +100,9 @@ class Proof(Module):
                 slope = jnp.maximum(tree.norm(cut.slope), jnp.finfo(tree.dtype(x)).tiny ** 0.5)
                 least += [self._in_ball(cut, C, radius, t) for t in (radius / slope, mean.weight)]
             bounds += [tree.ratio(bound, cut.share, -jnp.inf) for bound in least]
-        return jnp.nanmax(jnp.stack(bounds)), choose_status((empty, Status.INFEASIBLE))
+        return functools.reduce(jnp.fmax, bounds), choose_status((empty, Status.INFEASIBLE))
 
-    def _in_ball(self, cut: Cut, C: Tree, radius: Scalar, t: jax.Array) -> jax.Array:
+    def _in_ball(self, cut: FeasibleCut, C: Tree, radius: Scalar, t: jax.Array) -> jax.Array:
         """The least of the cut plus (‖u − start‖² − radius²)/2t over C: a bound, for any t > 0."""
         u = C.project(tree.move(self.start, -t, cut.slope))
         way = tree.sub(u, self.start)

@@ -21,19 +21,19 @@ from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import SplitError
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.subgradient.least_norm import Subgradients
-from jaxcvx.methods.subgradient.line import Bracket, Probe, minimise_along, prober
+from jaxcvx.methods.subgradient.line import Probe, SignChange, minimise_along, prober
 
 
-class DescentState(Module):
+class LeastNormState(Module):
     x: Tree
     here: Probe
     hull: Subgradients
     step_size: jax.Array
     evaluations: jax.Array
     length: jax.Array
-    """That of the last move, with which the next search starts."""
+    """The length of the last move, with which the next search starts."""
     extent: jax.Array
-    """That of the longest move."""
+    """The length of the longest move."""
     slope: jax.Array
     """The norm of the first subgradient, which turns values into lengths."""
     sizes: jax.Array
@@ -58,20 +58,20 @@ class _Descent(Method):
             raise SplitError(f"{self.name} cannot use the term {C.name}: it takes no constraint.")
         return sum_of(terms)
 
-    def _start(self, problem: Function, x0: Tree) -> DescentState:
+    def _start(self, problem: Function, x0: Tree) -> LeastNormState:
         here = prober(self.parts(problem), x0)(tree.flat(x0))
         hull = Subgradients.of(here, min(self.memory, 2 * len(here.x) + 3))
         zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
         length = _unit_length(here, slope)
         bottom = -(abs(here.value) + slope * length) / tree.eps(x0) ** 1.5
         scales = slope, abs(here.gradient), bottom
-        return DescentState(x0, here, hull, zero, jnp.int32(1), length, zero, *scales, None)
+        return LeastNormState(x0, here, hull, zero, jnp.int32(1), length, zero, *scales, None)
 
-    def _search(self, probe: Any, state: DescentState) -> Bracket:
+    def _search(self, probe: Any, state: LeastNormState) -> SignChange:
         w = state.hull.point
         return minimise_along(probe, state.here, -tree.ratio(w, tree.scaled_norm(w)), state.length)
 
-    def _moved(self, state: DescentState, line: Bracket, moves: jax.Array) -> DescentState:
+    def _moved(self, state: LeastNormState, line: SignChange, moves: jax.Array) -> LeastNormState:
         here = tree.where(moves, line.before, state.here)
         length = jnp.where(moves, line.low, 0)
         return state.replace(
@@ -84,7 +84,7 @@ class _Descent(Method):
             sizes=jnp.maximum(state.sizes, abs(here.gradient)),
         )
 
-    def report(self, problem: Function, state: DescentState) -> Report:
+    def report(self, problem: Function, state: LeastNormState) -> Report:
         """The residual is the larger of how little the subgradients cancel, and their relative ε."""
         f, here, hull = self.parts(problem), state.here, state.hull
         eps, norm = tree.eps(here.x), tree.scaled_norm(hull.point)
@@ -128,10 +128,10 @@ class SteepestDescent(_Descent):
     def __init__(self, *, memory: int = 64) -> None:
         super().__init__(memory)
 
-    def init(self, problem: Function, x0: Tree) -> DescentState:
+    def init(self, problem: Function, x0: Tree) -> LeastNormState:
         return self._explored(self.parts(problem), self._start(problem, x0))
 
-    def step(self, problem: Function, state: DescentState) -> DescentState:
+    def step(self, problem: Function, state: LeastNormState) -> LeastNormState:
         f = self.parts(problem)
         line = self._search(prober(f, state.x), state)
         # A move below the rounding of the earlier ones is none, even as x closes in on 0.
@@ -139,8 +139,8 @@ class SteepestDescent(_Descent):
             f, self._moved(state, line, line.low > tree.eps(state.x) * state.extent)
         )
 
-    def _explored(self, f: Function, state: DescentState) -> DescentState:
-        """With the hull of the subdifferential at x, as far as it bears on the least norm."""
+    def _explored(self, f: Function, state: LeastNormState) -> LeastNormState:
+        """Collect subgradients at x until their hull shows the one of least norm."""
         here, probe, eps = state.here, prober(f, state.x), tree.eps(state.x)
         hull = Subgradients.of(here, state.hull.capacity)
         if f.smooth:
@@ -191,13 +191,13 @@ class EpsilonDescent(_Descent):
         self.shrink = as_number(shrink, "shrink", positive=True)
         require(lambda factor: factor <= 1, self.shrink, message="shrink must be at most 1.")
 
-    def init(self, problem: Function, x0: Tree) -> DescentState:
+    def init(self, problem: Function, x0: Tree) -> LeastNormState:
         state = self._start(problem, x0)
         value, slope = abs(state.here.value), state.slope
         epsilon = jnp.where(value > 0, value, slope) / 10 if self.epsilon is None else self.epsilon
         return state.replace(epsilon=tree.number(epsilon, x0), extent=state.length)
 
-    def step(self, problem: Function, state: DescentState) -> DescentState:
+    def step(self, problem: Function, state: LeastNormState) -> LeastNormState:
         old, hull, w, epsilon = state.here, state.hull, state.hull.point, state.epsilon
         line = self._search(prober(self.parts(problem), state.x), state)
         state = self._moved(state, line, line.before.value < old.value - epsilon)
@@ -214,7 +214,7 @@ class EpsilonDescent(_Descent):
         return state.replace(hull=hull, epsilon=epsilon)
 
 
-def _across(line: Bracket, w: jax.Array, here: Probe, epsilon: jax.Array) -> Any:
+def _across(line: SignChange, w: jax.Array, here: Probe, epsilon: jax.Array) -> Any:
     """A mix of the subgradients on both sides of the line's minimiser, and its error at `here`.
 
     The mix that is orthogonal to w is an ε-subgradient. This one leans as much further against w

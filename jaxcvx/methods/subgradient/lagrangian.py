@@ -14,10 +14,10 @@ from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Tree
-from jaxcvx.methods.subgradient.cuts import Cut
+from jaxcvx.methods.subgradient.cuts import FeasibleCut
 
 
-class Relaxed(NamedTuple):
+class DualValue(NamedTuple):
     """The negated dual's value and subgradient, and the minimiser that they come from.
 
     `size` is that of the numbers summed in the value.
@@ -75,7 +75,7 @@ class LagrangianDual(Function):
         multipliers = as_point(multipliers)
         return _like(multipliers, self.fn["minimiser"](multipliers))
 
-    def cut(self, x: Tree, multipliers: Tree) -> Cut:
+    def cut(self, x: Tree, multipliers: Tree) -> FeasibleCut:
         """The affine function of λ that any point x of X puts below this one."""
         cost = _like(multipliers, self.fn["objective"](x))
         usage = _like(multipliers, self.fn["constraints"](x))
@@ -86,14 +86,14 @@ class LagrangianDual(Function):
             raise ValueError(
                 f"{self.name}: constraints returns the shape {got}, but the multipliers have {wanted}."
             )
-        return Cut(tree.scale(-1, usage), -cost, abs(cost), jnp.ones_like(cost))
+        return FeasibleCut(tree.scale(-1, usage), -cost, abs(cost), jnp.ones_like(cost))
 
-    def relaxed(self, multipliers: Tree) -> Relaxed:
+    def relaxed(self, multipliers: Tree) -> DualValue:
         multipliers = as_point(multipliers)
         point = self.primal(multipliers)
         cut = self.cut(point, multipliers)
         value = cut.offset + tree.dot(cut.slope, multipliers)
-        return Relaxed(value, cut.slope, point, cut.size + tree.abs_dot(cut.slope, multipliers))
+        return DualValue(value, cut.slope, point, cut.size + tree.abs_dot(cut.slope, multipliers))
 
     def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
         return self.relaxed(x)[:2]

@@ -43,14 +43,14 @@ class Subgradients(Module):
 
     @property
     def spreads(self) -> jax.Array:
-        """The same for each entry."""
+        """The spread of each entry on its own."""
         return self.hull.weights @ abs(self.hull.points[0])
 
     def added(self, gradient: jax.Array, error: jax.Array) -> Subgradients:
         return Subgradients(self.hull.added((gradient, error))[0])
 
     def carried(self, old: Probe, new: Probe, most: jax.Array) -> Subgradients:
-        """With the errors at `new`, whose own subgradient takes the weight of those above `most`."""
+        """Move the errors to `new`, whose subgradient takes the weight of those above `most`."""
         (rows, errors), weights = self.hull.points, self.hull.weights
         errors = jnp.maximum(errors + (new.value - old.value) - rows @ (new.x - old.x), 0)
         freed = jnp.where(errors <= most, 0, weights)
@@ -60,7 +60,7 @@ class Subgradients(Module):
         return Subgradients(hull.replace(weights=hull.weights.at[slot].add(jnp.sum(freed))))
 
     def least_norm(self, most: Any = jnp.inf, wanted: Any = True) -> Subgradients:
-        """With the weights that make `point` shortest, on the rows whose ε is at most `most`."""
+        """Find the weights that make `point` shortest, on the rows whose ε is at most `most`."""
         (rows, errors), weights = self.hull.points, self.hull.weights
         rows, live = tree.ratio(rows, tree.max_abs(rows)), self.hull.live & ~(errors > most)
         layout, slope = Layout(1, len(rows)), rows @ (weights @ rows)

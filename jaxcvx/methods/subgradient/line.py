@@ -42,7 +42,7 @@ def prober(f: Function, like: Any) -> Any:
     return probe
 
 
-class Bracket(NamedTuple):
+class SignChange(NamedTuple):
     """f falls at the distance `low` along the line, and does not at `high`."""
 
     low: jax.Array
@@ -52,7 +52,7 @@ class Bracket(NamedTuple):
     trials: jax.Array
 
 
-def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Array) -> Bracket:
+def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Array) -> SignChange:
     """The minimiser along a unit vector, bracketed to the rounding of x.
 
     Values are never compared, as they lose half the digits near a smooth minimum. A point outside
@@ -62,18 +62,18 @@ def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Ar
     highest = jnp.maximum(eps * float(jnp.finfo(guess.dtype).max), abs(start.value))
     moving = tree.max_abs(direction) > 0
 
-    def is_open(b: Bracket) -> jax.Array:
+    def is_open(b: SignChange) -> jax.Array:
         wide = b.high - b.low > eps * (size + b.low) + eps**2 * guess
         return moving & wide & (b.trials < MOST_TRIALS) & jnp.isfinite(start.value)
 
-    def narrow(b: Bracket) -> Bracket:
+    def narrow(b: SignChange) -> SignChange:
         t = jnp.where(b.high < jnp.inf, (b.low + b.high) / 2, jnp.maximum(4 * b.low, guess))
         at = probe(start.x + t * direction)
         falls = (at.gradient @ direction < 0) & (abs(at.value) < highest)
         new = tree.where(falls, b._replace(low=t, before=at), b._replace(high=t, after=at))
         return tree.where(is_open(b), new._replace(trials=b.trials + 1), b)
 
-    first = Bracket(
+    first = SignChange(
         jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf), start, start, jnp.int32(0)
     )
     return lax.while_loop(lambda b: any_lane(is_open(b)), narrow, first)

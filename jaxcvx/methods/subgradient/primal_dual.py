@@ -16,7 +16,7 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.oracle import linearise
 from jaxcvx.methods.subgradient import constraints
 from jaxcvx.methods.subgradient.constraints import Constrained
-from jaxcvx.methods.subgradient.cuts import Cut, Mean, Proof
+from jaxcvx.methods.subgradient.cuts import FeasibleCut, Mean, Proof
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.fixed import as_rule
 from jaxcvx.steps.rule import Iterate
@@ -29,17 +29,17 @@ RESTORING = 100
 """The most steps that a check spends on making the mean feasible."""
 
 
-class PrimalDualState(Module):
+class SaddlePointState(Module):
     x: Tree
     multipliers: tuple[jax.Array, ...]
-    """Those of the constraints times `units`."""
+    """The multipliers of the constraints after these have been multiplied by `units`."""
     units: tuple[jax.Array, ...]
     penalty: tuple[jax.Array, ...]
     step_size: jax.Array
     evaluations: jax.Array
     memory: Any
     mean: Mean
-    """Of x, and of the weights that the constraints' subgradients had."""
+    """The running mean of x, and of the weights that the constraints' subgradients had."""
     proof: Proof
 
 
@@ -54,8 +54,8 @@ class PrimalDualSubgradient(Method):
     Without a `step_size`, the constraints are rescaled to the objective and the rule is
     `DistanceOverGradients`. With one, the update is as written, and ρ (`penalty`) defaults to 1.
 
-    The iterates are feasible only in the limit, so `solve` judges their weighted mean, moved back
-    into the constraints; `average=False` judges the iterate itself. `Solution.dual` has one vector
+    The iterates are feasible only in the limit, so `solve` measures their weighted mean, moved back
+    into the constraints; `average=False` measures the iterate itself. `Solution.dual` has one vector
     of multipliers for each constraint; for `Box @ A`, those of the upper bounds and then of the lower.
     `radius` is as for `Subgradient`.
 
@@ -88,7 +88,7 @@ class PrimalDualSubgradient(Method):
     def parts(self, problem: Function) -> Constrained:
         return constraints.split(problem, self.name, equations=True)
 
-    def init(self, problem: Function, x0: Tree) -> PrimalDualState:
+    def init(self, problem: Function, x0: Tree) -> SaddlePointState:
         parts = self.parts(problem)
         x, one = parts.project(x0), jnp.int32(1)
         zeros = tree.zeros_like(jax.eval_shape(lambda: _residuals(parts, x)))
@@ -100,13 +100,13 @@ class PrimalDualSubgradient(Method):
         memory = self.step_size.init(parts.f, at)
         if self.step_size.upcoming(memory) is not None:
             raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
-        return PrimalDualState(
+        return SaddlePointState(
             *(x, zeros, units, penalty, tree.number(0, x), one, memory),
             mean=Mean.of((x, weights)),
             proof=Proof.of(parts, cut, x, self.radius),
         )
 
-    def step(self, problem: Function, state: PrimalDualState) -> PrimalDualState:
+    def step(self, problem: Function, state: SaddlePointState) -> SaddlePointState:
         parts, k = self.parts(problem), state.evaluations
         at, cut, weights = self._field(
             parts, k, state.x, state.multipliers, state.units, state.penalty
@@ -126,7 +126,7 @@ class PrimalDualSubgradient(Method):
             proof=state.proof.joined(cut, alpha, k),
         )
 
-    def report(self, problem: Function, state: PrimalDualState) -> Report:
+    def report(self, problem: Function, state: SaddlePointState) -> Report:
         parts, (x, dual) = self.parts(problem), state.mean.value
         if self.average:
             x = constraints.restore(parts.C, parts.constraints, parts.project(x), RESTORING)
@@ -137,7 +137,7 @@ class PrimalDualSubgradient(Method):
 
     def _field(
         self, parts: Constrained, k: jax.Array, x: Tree, multipliers: Any, units: Any, penalty: Any
-    ) -> tuple[Iterate, Cut, tuple[jax.Array, ...]]:
+    ) -> tuple[Iterate, FeasibleCut, tuple[jax.Array, ...]]:
         """The saddle operator at (x, λ), the Lagrangian's cut, and the multipliers in that cut."""
         value, gradient, error = linearise(parts.f, x)
         residuals, pull_back = jax.vjp(lambda u: _residuals(parts, u), x)
@@ -155,7 +155,7 @@ class PrimalDualSubgradient(Method):
             weights.append(unit * y)
             prices += jnp.dot(unit * y, jnp.where(y == 0, 0, r))
         slope = tree.add(gradient, pull_back(tuple(weights))[0])
-        cut = Cut.at(x, value - error + prices, slope)
+        cut = FeasibleCut.at(x, value - error + prices, slope)
         # The objective's slope and the constraints' cancel, and their own sizes set the rounding.
         cut = cut._replace(size=cut.size + abs(value) + tree.abs_dot(gradient, x))
         field = slope, tuple(-F for F in ascent)

@@ -10,7 +10,7 @@ from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.methods.subgradient import constraints
 from jaxcvx.methods.subgradient.constraints import Breach, Constrained
-from jaxcvx.methods.subgradient.cuts import Cut
+from jaxcvx.methods.subgradient.cuts import FeasibleCut
 
 
 class Switch(Module):
@@ -45,9 +45,9 @@ class Switch(Module):
         return jnp.where(self.feasible, length, constraints.FADE * self.reach)
 
 
-def cut_at(x: Tree, value: jax.Array, gradient: Tree, switch: Switch | None) -> Cut:
+def cut_at(x: Tree, value: jax.Array, gradient: Tree, switch: Switch | None) -> FeasibleCut:
     """The cut of the objective at a feasible x, and elsewhere that of the broken constraint."""
     if switch is None:
-        return Cut.at(x, value, gradient)
+        return FeasibleCut.at(x, value, gradient)
     value, gradient = tree.where(switch.feasible, (value, gradient), switch.breach[:2])
-    return Cut.at(x, value, gradient, switch.feasible)
+    return FeasibleCut.at(x, value, gradient, switch.feasible)

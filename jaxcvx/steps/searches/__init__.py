@@ -1,1 +1,1 @@
-"""Line searches: step rules that judge each trial, and may ask for a shorter or a longer one."""
+"""Line searches: step rules that test each trial, and may ask for a shorter or a longer one."""

@@ -31,7 +31,7 @@ class Rounding(NamedTuple):
 
 
 def penalty_decrease(before: jax.Array, after: jax.Array, x: Tree, gradient: Tree) -> jax.Array:
-    """For `Trial`: the fall of the term with the prox, less the rounding of the step from x."""
+    """How far the term with the prox fell, less the rounding error of the step from x."""
     return before - after - RESOLVED * tree.eps(x) * (abs(before) + tree.abs_dot(gradient, x))
 
 
@@ -70,7 +70,7 @@ class Line(NamedTuple):
         return Line(fall, jnp.where(defined, change, jnp.inf), bend), Rounding(largest, cancels)
 
     def along_arc(self, trial: Trial) -> Line:
-        """With the whole first-order decrease of a prox step, as far as rounding lets it show."""
+        """The line whose `fall` is the whole first-order decrease of a prox step."""
         if trial.penalty_decrease is None:
             return self
         predicted = lax.stop_gradient(trial.penalty_decrease - tree.dot(trial.gradient, trial.move))

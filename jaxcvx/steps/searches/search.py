@@ -105,9 +105,11 @@ class LineSearch(StepRule):
         blamed = rounding.cancels & ~memory.rounding.cancels & too_short
         long = long._replace(step_size=jnp.where(blamed, jnp.inf, long.step_size))
         width = long.step_size - short.step_size
+        # While the bracket is open its inside is not used, and a finite end keeps NaN out of it.
+        closed = long._replace(step_size=jnp.where(width < jnp.inf, long.step_size, 2 * t))
         following = jnp.where(
             width < jnp.inf,
-            short.step_size + width * self.inside(short, long, trials),
+            short.step_size + width * self.inside(short, closed, trials),
             t * self.beyond(line, trials),
         )
         settling = too_long & (trials >= MOST_TRIALS - 1) & (short.step_size > 0)
@@ -137,7 +139,7 @@ def secant(line: Line, otherwise: Any) -> jax.Array:
 
 
 def least_of_cubic(short: End, long: End) -> jax.Array:
-    """Where the cubic through both ends is least, as a share of the bracket; NaN if nowhere.
+    """Where the cubic through both ends is least, as a share of the bracket; not finite if nowhere.
 
     Where the objective climbs steeply the cubic lies too far out, so the parabola pulls it back
     (Moré and Thuente, Line Search Algorithms with Guaranteed Sufficient Decrease, 1994).
@@ -145,10 +147,12 @@ def least_of_cubic(short: End, long: End) -> jax.Array:
     width, rise = long.step_size - short.step_size, long.change - short.change
     a, b = short.slope * width, long.slope * width
     size = jnp.maximum(abs(a) + abs(b), abs(rise))
-    a, b, rise = a / size, b / size, rise / size
+    a, b, rise = (tree.ratio(u, size) for u in (a, b, rise))
     theta = a + b - 3 * rise
-    root = jnp.sqrt(theta**2 - a * b)
-    cubic, parabola = (root - a + theta) / (2 * root - a + b), a / (2 * (a - rise))
+    root = tree.safe_sqrt(theta**2 - a * b)
+    cubic = tree.ratio(root - a + theta, 2 * root - a + b, jnp.inf)
+    cubic = jnp.where(theta**2 < a * b, jnp.inf, cubic)
+    parabola = tree.ratio(a, 2 * (a - rise), jnp.inf)
     return jnp.where((rise > 0) & (parabola < cubic), (cubic + parabola) / 2, cubic)
 
 

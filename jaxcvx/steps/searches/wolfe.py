@@ -64,7 +64,7 @@ class Exact(LineSearch):
         return line.end_slope < -flat, line.end_slope > flat
 
     def inside(self, short: End, long: End, trials: jax.Array) -> jax.Array:
-        root = short.slope / (short.slope - long.slope)
+        root = tree.ratio(short.slope, short.slope - long.slope)
         # The secant needs no values, the cubic converges faster, and every third trial is a safe
         # one, or one end of the bracket might never move.
         root = jnp.where(trials % 3 == 1, root, least_of_cubic(short, long))

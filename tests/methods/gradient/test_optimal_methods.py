@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 import jaxcvx as cx
 from tests.methods.gradient.test_gradient_rates import ORIGIN, STEPS, K, half_mean_square, instance
@@ -251,3 +252,16 @@ def test_bad_options_are_named(make, message):
 def test_the_heavy_ball_sends_a_cost_with_kinks_to_the_subgradient_method():
     with pytest.raises(TypeError, match=r"MaxAffine.*Subgradient\(direction=cx.Momentum"):
         cx.solve(cx.MaxAffine([[1.0], [-1.0]], [0.0, 0.0]), cx.HeavyBall())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [*NEW.values(), cx.Katyusha()], ids=[*NEW, "Katyusha"])
+def test_a_logistic_fit_in_float32_is_certified_and_agrees_with_scikit_learn(method):
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(8000, 200)) * np.geomspace(1, 0.05, 200)).astype("float32")
+    y = X @ rng.normal(size=200) + rng.logistic(size=8000) > 0
+    peer = LogisticRegression(C=1 / 8, fit_intercept=False, solver="newton-cholesky", tol=1e-8)
+    problem = cx.Logistic(X, y) + cx.SquaredL2(1e-3)
+    sol, best = cx.solve(problem, method), float(problem(peer.fit(X, y).coef_[0]))
+    assert sol.certified and sol.x.dtype == "float32" and sol.steps < 500
+    assert sol.lower_bound <= best <= sol.value * (1 + 1e-6) <= best * (1 + 2e-4)
