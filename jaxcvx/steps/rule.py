@@ -49,7 +49,12 @@ class StepRule(Module):
 
     A line search is a rule that may reject a trial. It has no loop of its own: the method stays
     where it is and the next call of `step` tries again, so no lane waits for another.
+
+    `check_every` and `patience` are those of `Method`, for `ProximalGradient` with this rule.
     """
+
+    check_every = 10
+    patience = 8
 
     def init(self, f: Function, at: Iterate) -> Any:
         """The first memory. `f` is the part that the method takes gradients of."""

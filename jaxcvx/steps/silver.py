@@ -37,6 +37,10 @@ class Silver(StepRule):
     Altschuler and Parrilo, Acceleration by Stepsize Hedging II (2023).
     """
 
+    # The bound holds after 7, 63, 511 and 4,095 steps, and between the last two nothing need improve.
+    check_every = 7
+    patience = 512
+
     def __init__(self, smoothness: Scalar | None = None) -> None:
         self.smoothness = as_constants(smoothness)[0]
 

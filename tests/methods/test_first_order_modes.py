@@ -31,7 +31,7 @@ CASES = {
 
 def two_steps(problem, method):
     state = method.step(problem, method.step(problem, method.init(problem, np.zeros(3))))
-    return state, method.report(problem, state)
+    return state, method.report(problem, state).lower_bound
 
 
 @pytest.mark.parametrize("name", CASES)

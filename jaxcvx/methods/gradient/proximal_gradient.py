@@ -41,6 +41,9 @@ class ProximalGradient(GradientMethod):
     Bertsekas, Convex Optimization Algorithms, §6.9, and Nonlinear Programming, §3.3.1.
     """
 
+    check_every = property(lambda self: self.step_size.check_every)
+    patience = property(lambda self: self.step_size.patience)
+
     def __init__(self, step_size: Any = None, *, relaxation: Any = None) -> None:
         super().__init__(step_size)
         self.relaxation = None if relaxation is None else as_rule(relaxation, name="relaxation")

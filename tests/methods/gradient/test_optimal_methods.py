@@ -138,6 +138,12 @@ def test_item_meets_its_bound_with_the_ridge_inside_the_prox():
     assert np.all(np.sum((run.x - case.best) ** 2, axis=1) <= bound)
 
 
+@pytest.mark.slow
+def test_a_prox_does_not_change_the_worst_case_of_item():
+    found = cx.worst_case(cx.ITEM(), 4, strong_convexity=0.1, composite=True, measure="distance")
+    assert float(found.bound) == pytest.approx(1 / (1 + 0.1 * item_weights(0.1, 4)[-1]), rel=1e-6)
+
+
 @pytest.mark.parametrize("kind", [cx.ITEM, cx.TripleMomentum])
 def test_without_a_modulus_the_steps_are_those_of_ogm(kind):
     case = instance("chain")
@@ -166,6 +172,14 @@ def test_silver_steps_attain_their_worst_case_on_a_huber_function():
     f = huber(1 / (2 * RHO**3 - 1))
     x = states(f, cx.ProximalGradient(cx.steps.Silver()), ONE, 7).x[-1]
     assert float(f(x)) == pytest.approx(0.0184215, rel=3e-6)
+
+
+def test_a_solve_with_silver_steps_is_tested_where_their_bound_holds():
+    """At the curvature L the error is small only after 2ʲ − 1 steps."""
+    f = cx.Quadratic(np.diag([1.0, 4.0]), [-3, -4])
+    sol = cx.solve(f, cx.ProximalGradient(cx.steps.Silver()), tol=1e-8)
+    assert sol.certified
+    assert_allclose(sol.x, [3, 1], atol=1e-3)
 
 
 def test_adaptive_steps_follow_their_formula_and_meet_their_bound():
