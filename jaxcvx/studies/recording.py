@@ -23,6 +23,8 @@ STORED = 2**23
 """At most this many numbers of the iterates are stored between two readings."""
 TOGETHER = 16
 """This many iterates are measured in one pass over the data."""
+BRIEF = 2e-3
+"""Steps that take fewer seconds than this between two readings are timed three times."""
 MOST_TRIALS = 1000
 """A line search that rejects this many trials in a row has stalled."""
 
@@ -109,11 +111,14 @@ def record(
     start = _start.lower(call).compile()
     seconds, state = _timed(start, call)
     jax.block_until_ready(_advance(call, state, np.int32(0), length))  # compiles
-    marks, times, logs = [0], [seconds], list[Any]()
+    marks, times, logs, fastest = [0], [seconds], list[Any](), np.inf
     status, checked, best = Status.MAX_STEPS, False, (np.inf, np.inf, None)
     while marks[-1] < steps:
         count = np.int32(min(length, steps - marks[-1]))
-        seconds, (state, log, taken, verdict) = _timed(_advance, call, state, count, length)
+        inputs = call, state, count, length
+        seconds, (state, log, taken, verdict) = _timed(_advance, *inputs)
+        if (fastest := min(fastest, seconds)) < BRIEF:
+            seconds = min(seconds, *(_timed(_advance, *inputs)[0] for _ in range(2)))
         log |= _measure(call.problem, metrics, log["x"])
         rows = slice(bool(logs), int(taken) + 1)
         log = jax.tree.map(lambda u, rows=rows: np.asarray(u)[rows], log)

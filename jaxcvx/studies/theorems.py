@@ -128,6 +128,7 @@ def _gradient(run: Run) -> Claims:
 
     Drori and Teboulle (2014); Taylor, Hendrickx and Glineur (2017); Beck and Teboulle (2009).
     """
+    run.assume(run.method.relaxation is None, "relaxation=None")
     if isinstance(run.method.step_size, steps.Silver):
         yield from _silver(run)
         return
@@ -166,6 +167,7 @@ def _silver(run: Run) -> Claims:
 
 def _gradient_contraction(run: Run) -> Claims:
     """Taylor, Hendrickx and Glineur (2018), Theorem 3.3, which is tight."""
+    run.assume(run.method.relaxation is None, "relaxation=None")
     mu, L, alphas = run.strong_convexity, run.smoothness, run.step_sizes
     factors = np.maximum(abs(1 - alphas * mu), abs(1 - alphas * L)) / (
         1 + alphas * run.modulus(run.g)
@@ -185,7 +187,8 @@ def _nesterov(run: Run) -> Claims:
     if not isinstance(run.method.momentum, str | None):
         yield from _nesterov_with_momentum(run)
         return
-    alpha = run.step_sizes.min() if _searches(run) else _constant_step(run)
+    adapts = _searches(run) and run.method.momentum is None  # only the default follows the steps
+    alpha = run.step_sizes.min() if adapts else _constant_step(run)
     mu, ridge = (0 if run.method.momentum else run.modulus(part) for part in (run.f, run.g))
     root = np.sqrt(min(1, alpha * (mu + ridge) / (1 + alpha * ridge)))
     yield Rate(factor=float(1 - root)) if root else Rate(slope=-2.0)

@@ -76,6 +76,8 @@ def test_a_bound_is_infinite_at_steps_of_which_the_theorem_says_nothing():
         (cx.Nesterov(), {}, "needs restart=False"),
         slow(cx.Nesterov(1.5, restart=False), {}, "needs α ≤ 1/L = 1, got 1.5"),
         slow(cx.Nesterov(restart=False, momentum=0.1), STRONG, "or a constant β"),
+        slow(cx.Nesterov(cx.steps.Backtracking(0.1), False, momentum="fista"), {}, "constant step"),
+        slow(cx.ProximalGradient(relaxation=0.5), STRONG, "needs relaxation=None"),
         slow(cx.HeavyBall(1.0, 0.9), {}, "needs α < 2(1 − β)/L = 0.2, got 1"),
         slow(cx.OGM(), COMPOSITE, "no constraint and no prox"),
         slow(cx.ITEM(strong_convexity=0.5), STRONG, "needs μ ≥ 0.5"),

@@ -176,6 +176,16 @@ def test_the_method_attains_the_bound_on_the_function(method, options):
     assert jnp.linalg.norm(worst.x0) <= 1 + 1e-6
 
 
+@slow
+@pytest.mark.parametrize("measure", ["distance", "gradient"])
+def test_the_other_measures_are_attained_too(measure):
+    method = cx.HeavyBall(0.8, 0.3)
+    worst = cx.worst_case(method, 4, strong_convexity=0.1, measure=measure)
+    metrics = {"distance": lambda x: x, "gradient": worst.function.subgradient}
+    run = cx.solve(worst.function, method, worst.x0, tol=0, max_steps=4, metrics=metrics)
+    assert_allclose(np.sum(run.history.metrics[measure][4] ** 2), worst.bound, rtol=1e-5)
+
+
 def test_the_function_belongs_to_its_class_away_from_the_iterates():
     L, mu = 0.9, 0.1
     worst = cx.worst_case(FISTA, 4, smoothness=L, strong_convexity=mu, composite=True)
@@ -228,13 +238,17 @@ def test_thirty_steps_of_ogm_meet_its_theorem():
     theta = 1.0
     for k in range(30):
         theta = (1 + np.sqrt(1 + (8 if k == 29 else 4) * theta**2)) / 2
-    assert_allclose(cx.worst_case(cx.OGM(horizon=30), 30).bound, 1 / (2 * theta**2), rtol=1e-5)
+    worst = cx.worst_case(method := cx.OGM(horizon=30), 30)
+    assert_allclose(worst.bound, 1 / (2 * theta**2), rtol=1e-5)
+    run = cx.solve(worst.function, method, worst.x0, tol=0, max_steps=30, history=True)
+    assert_allclose(run.history.value[30], worst.bound, rtol=1e-4)
 
 
-def test_loops_branches_and_repeated_points_in_a_step_are_followed():
+def test_loops_branches_and_repeated_or_unused_calls_in_a_step_are_followed():
     def two_steps(f, x):
         def twice_asked(_, x):
-            return x - f.subgradient(x) / 2 - jax.jit(jax.grad(f))(x) / 2
+            unused_and_used = jax.vmap(f.subgradient)(jnp.stack([3 * x, x]))
+            return x - unused_and_used[1] / 2 - jax.jit(jax.grad(f))(x) / 2
 
         return jax.lax.cond(True, lambda: jax.lax.fori_loop(0, 2, twice_asked, x), lambda: x * f(x))
 
@@ -297,9 +311,10 @@ def test_a_failure_of_the_inner_solve_shows(monkeypatch):
         ({"strong_convexity": 2.0}, "at most smoothness"),
         ({"lipschitz": 1.0, "smoothness": 2.0}, "cannot be combined"),
         ({"smoothness": None}, "smoothness= or lipschitz="),
+        ({"steps": 130}, "Use fewer steps"),
         ({"measure": "gap"}, "measure must be one of"),
     ],
 )
-def test_a_bad_class_is_named(options, message):
+def test_a_bad_argument_is_named(options, message):
     with pytest.raises(ValueError, match=message):
-        cx.worst_case(GRADIENT, 4, **options)
+        cx.worst_case(GRADIENT, **{"steps": 4} | options)

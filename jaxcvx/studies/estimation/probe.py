@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
-from jax.interpreters import ad
+from jax.interpreters import ad, batching
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.function import Function
@@ -28,7 +28,9 @@ LINEAR = frozenset(
     "scatter-add select_n slice split squeeze stack stop_gradient sub tile transpose unstack".split()
 )
 """These primitives keep a linear combination linear. Products and quotients are checked further."""
-CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+CALLS = frozenset(
+    {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
+)
 """These primitives only call the one jaxpr that they hold."""
 NONLINEAR = "a nonlinear function of the iterates or gradients"
 
@@ -42,7 +44,15 @@ def _no_derivative(*_: Any, **__: Any) -> None:
     )
 
 
+def _one_by_one(operands: Any, axes: Any, **params: Any) -> tuple[jax.Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    count = next(u.shape[axis] for u, axis in pairs if axis is not None)
+    calls = ([u if a is None else jnp.moveaxis(u, a, 0)[i] for u, a in pairs] for i in range(count))
+    return jnp.stack([oracle.bind(*call, **params) for call in calls]), 0
+
+
 ad.primitive_jvps[oracle] = _no_derivative
+batching.primitive_batchers[oracle] = _one_by_one
 
 
 class Probe(Function):
@@ -131,7 +141,7 @@ class Interpreter:
             outputs = self._run(inner, inputs)
             return [_located(value, equation) for value in outputs]
         if name == "scan":
-            return self._scan(inputs, **params)
+            return self._scan(equation, inputs)
         if name in ("select_n", "cond") and not inputs[0].reason:
             if name == "select_n":
                 return [_select(inputs[0], inputs[1:])]
@@ -150,10 +160,16 @@ class Interpreter:
         outputs = primitive.bind(*operands, **params)
         return [_derived(u, inputs) for u in (outputs if primitive.multiple_results else [outputs])]
 
-    def _scan(self, inputs: list[_Value], jaxpr: Any, length: int, **params: Any) -> list[_Value]:
-        first, split = params["num_consts"], params["num_consts"] + params["num_carry"]
+    def _scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        def unstacked(outer: Any, inner: Any) -> int:
+            return sum(var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True))
+
+        # The ranks tell constants, carry and slices apart in every version of JAX.
+        jaxpr, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
+        split = unstacked(equation.invars, jaxpr.in_avals)
+        first = split - unstacked(equation.outvars, jaxpr.out_avals)
         carry, stacked = inputs[first:split], {}
-        for i in reversed(range(length)) if params["reverse"] else range(length):
+        for i in reversed(range(length)) if reverse else range(length):
             sliced = [u if u.reason else u._replace(array=u.array[i]) for u in inputs[split:]]
             outputs = self._run(jaxpr, [*inputs[:first], *carry, *sliced])
             carry, stacked[i] = outputs[: len(carry)], outputs[len(carry) :]

@@ -43,6 +43,8 @@ class EstimationProblem(Module):
     measured: jax.Array
     weights: jax.Array
     value_weights: jax.Array
+    drifts: jax.Array
+    """1 for each row whose point can be moved arbitrarily far, and last for the measured point."""
     terms: str = static()
     """The letter of the function, "f" or "g", to which each row belongs."""
     roots: tuple[int, ...] = static()
@@ -122,6 +124,8 @@ def _solve(problem: Any, eps: float) -> Optimum:
         return failure(Status.NON_FINITE)
     merge, used = _distinct_calls(problem, eps)
     x, u, s, measured = (a @ merge for a in (problem.x, problem.u, problem.s, problem.measured))
+    if problem.drifts[-1] or (problem.drifts[:-1] @ merge)[used].any():
+        return failure(Status.UNBOUNDED, np.inf)
     for last in problem.roots:
         if terms[last] == "g" and merge[:, last].sum() == 1:
             # No prox returned the last point, so g is only known to be finite in the hull of those.

@@ -15,6 +15,7 @@ from scipy.linalg.blas import dtrsv
 
 TARGET = 1e-10
 """The iteration stops at this relative error, or earlier if rounding stops its progress."""
+NEARLY_OPTIMAL = 1e-4
 NEGLIGIBLE = 1e-24
 """The error is relative to the objective plus this number, so that an optimum of 0 can be met."""
 MOST_STEPS = 150
@@ -52,12 +53,16 @@ class _Point(NamedTuple):
 
 
 def maximise(sdp: Sdp) -> Result:
-    """Return the most accurate iterate. Its `error` says whether it can be trusted."""
+    """Return the most accurate value. Its `error` says whether it can be trusted.
+
+    The point is the last feasible one if that is nearly optimal, because a worst function magnifies
+    even the violations that rounding leaves in the final iterates.
+    """
     size, ones = len(sdp.C), np.ones(len(sdp.b))
     unit = max(abs(sdp.C).max(), abs(sdp.c).max(initial=0)) or 1.0
     sdp = sdp._replace(C=sdp.C / unit, c=sdp.c / unit)
     point = _Point(np.eye(size), np.ones(size), np.zeros(len(sdp.c)), ones, ones)
-    best = Result(np.nan, np.inf, point.R, point.p, ones)
+    best = feasible = Result(np.nan, np.inf, point.R, point.p, ones)
     for _ in range(MOST_STEPS):
         R, d, p, slack, y = point
         scaled = sdp._replace(C=R.T @ sdp.C @ R, left=sdp.left @ R, right=sdp.right @ R)
@@ -73,13 +78,14 @@ def maximise(sdp: Sdp) -> Result:
         relative = error / (abs(value) + NEGLIGIBLE)
         if relative < best.error:
             best = Result(unit * value, relative, R * np.sqrt(d), p, unit * y)
+            feasible = best if np.all(residuals[0] + slack >= 0) else feasible
         if best.error < TARGET or (best.error < 1e-3 and gap < error / 100):
             break
         try:
             point = _step(scaled, point, residuals)
         except np.linalg.LinAlgError:
             break
-    return best
+    return Result(*best[:2], *(feasible if feasible.error < NEARLY_OPTIMAL else best)[2:])
 
 
 def _products(sdp: Sdp, G: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ from jaxcvx.studies.estimation import interpolants, probe, program
 
 DIRECTION = np.array([1.0, -0.7])
 """The method runs on multiples of this vector, and must return multiples of it."""
+MOST_CONSTRAINTS = 16_000
+"""The solver holds a few square matrices of this order, which then take 2 GB each."""
 
 
 class WorstCase(Module):
@@ -29,7 +31,8 @@ class WorstCase(Module):
 
     - `bound`: the largest value that the measure can have. It is infinite where the status is
       `UNBOUNDED`, and NaN after any other failure.
-    - `function`, `x0`: the problem and the start. The origin minimises the function.
+    - `function`, `x0`: the problem and the start. The origin minimises the function. It magnifies
+      rounding, so a long run in float32 can end a few percent below the bound.
     - `optimum`: the least value of the function, which is 0.
     - `status`: `CONVERGED` if the bound has five correct digits or more. It is `STALLED` if the
       semidefinite program could not be solved so accurately, `NON_FINITE` if the method's coefficients
@@ -220,6 +223,12 @@ def _run(closed: Any, kind: _FunctionClass, measure: str, name: str) -> _Run:
             f"{name} treats the coordinates of x differently or adds a vector of its own, so its "
             "iterates are not linear combinations of x0 and the gradients, as worst_case needs."
         )
+    if (1 + kind.composite) * terms.count("f") ** 2 > MOST_CONSTRAINTS:
+        most = int((MOST_CONSTRAINTS / (1 + kind.composite)) ** 0.5) - 1
+        raise ValueError(
+            f"{name} calls f {terms.count('f') - 1} times, and the semidefinite program of worst_case "
+            f"has room for {most} calls. Use fewer steps."
+        )
     letters = "".join(terms).ljust(size - len(final), "-") + final
     return _Run(points, [*guards, mixes], letters, tuple(range(size - len(final), size)))
 
@@ -236,31 +245,28 @@ def _mixes_coordinates(points: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="measure")
 def _solve(run: _Run, kind: _FunctionClass, measure: str, valid: jax.Array) -> WorstCase:
-    x, (shifted, tilted) = run.points[:-2, :, 0].T, run.points[-2:, :, 0]
     for flag in run.guards:
         valid &= ~jnp.any(flag)
-    # A method that does not follow a shift of the minimiser, or that notices a linear term moving
-    # from g to f, can be led arbitrarily far astray.
-    moved = jnp.maximum(abs(shifted - 1), abs(tilted)) > _slack(run.points)
-    unbounded = valid & jnp.any(moved & jnp.any(x != 0, axis=1))
-    problem = _estimation_problem(x[:-1], x[-1], run, kind, measure)
+    problem = _estimation_problem(run, kind, measure)
     # The host returns at once from a program that is not finite.
-    best = program.maximise(problem.replace(x=jnp.where(valid & ~unbounded, problem.x, jnp.nan)))
-    status = jnp.where(unbounded, int(Status.UNBOUNDED), best.status.astype(jnp.int32))
+    best = program.maximise(problem.replace(x=jnp.where(valid, problem.x, jnp.nan)))
     return WorstCase(
-        bound=jnp.where(unbounded, jnp.inf, best.value),
+        bound=best.value,
         function=_interpolate(*lax.stop_gradient((problem, best)), kind),
         x0=best.basis[0],
         optimum=jnp.zeros_like(best.value),
-        status=jnp.where(valid, status, int(Status.INVALID)),
+        status=jnp.where(valid, best.status.astype(jnp.int32), int(Status.INVALID)),
     )
 
 
-def _estimation_problem(
-    x: jax.Array, last: jax.Array, run: _Run, kind: _FunctionClass, measure: str
-) -> program.EstimationProblem:
+def _estimation_problem(run: _Run, kind: _FunctionClass, measure: str) -> program.EstimationProblem:
     """Change variables so that f and g are plain convex functions, and state the measure in them."""
-    size, dtype = len(run.terms), x.dtype
+    size, dtype = len(run.terms), run.points.dtype
+    coefficients, (shifted, tilted) = run.points[:-2, :, 0].T, run.points[-2:, :, 0]
+    x, last = coefficients[:-1], coefficients[-1]
+    # A point that does not follow a shift of the minimiser, or that notices a linear term moving from
+    # g to f, can be led arbitrarily far astray. The first two rows are the minimiser itself.
+    drifts = (jnp.maximum(abs(shifted - 1), abs(tilted)) > _slack(run.points)).at[:2].set(False)
     e, of_f = np.eye(size, dtype=dtype), np.array([[term == "f"] for term in run.terms])
     e[:2] = np.outer([1, -1], e[1]) * (kind.composite and kind.L is None)
     u, s, zero = x, jnp.asarray(e), jnp.zeros((), dtype)
@@ -277,7 +283,7 @@ def _estimation_problem(
         weights, value_weights = [mu / 2], at_last
         if kind.L is not None:
             measured, weights = [last, s[run.roots[0]]], [mu / 2, (kind.L - mu) / 2]
-    objective = jnp.stack(measured), jnp.stack(weights), value_weights
+    objective = jnp.stack(measured), jnp.stack(weights), value_weights, drifts.astype(dtype)
     return program.EstimationProblem(x, u, s, *objective, run.terms, run.roots, kind.L is None)
 
 
