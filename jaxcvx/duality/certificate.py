@@ -24,6 +24,7 @@ from jaxcvx.duality.local_scales import Origin, norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
+from jaxcvx.functions.sets.section import without_far_bounds
 from jaxcvx.linear.operator import along_rows
 
 ROUNDING = 2
@@ -140,7 +141,7 @@ class Certifier(Module):
         bounds = [tree.number(-jnp.inf, x)]
         if dual:
             floor = None if f.floor is None or g.floor is None else f.floor + g.floor
-            bounds.append(fenchel_bound(at.minorant, g, x, floor))
+            bounds.append(fenchel_bound(at.minorant, without_far_bounds(g, x), x, floor))
         if provable and (modulus := f.strong_convexity) is not None:
             bounds.append(_curvature_bound(at, modulus, g, x))
         if as_sum(problem).convex:

@@ -79,7 +79,7 @@ def groups(rng, units):
 
 
 def _bounds(units, lower, upper):
-    lower, upper = units.rounded(lower * units.length, upper * units.length)
+    lower, upper = units.rounded(*(np.clip(u * units.length, -1e35, 1e35) for u in (lower, upper)))
 
     def excess(x):
         return np.maximum(lower - x, x - upper), units.length * max(1, norm(x / units.length))
@@ -87,11 +87,17 @@ def _bounds(units, lower, upper):
     return Part(cx.Box(lower, upper), excess=excess)
 
 
+def _no_limit(rng, size):
+    """In half of the draws, what to add to about half of some bounds that do not bind."""
+    huge = rng.choice([1e9, 1e12, 1e15, 1e20, 1e30])
+    return np.where(rng.random(size) < 0.5, huge, 0) * (rng.random() < 0.5)
+
+
 def box(rng, units):
     """The bounds that do not bind may be very far away."""
     u = rng.normal(size=len(units.length))
     binds = _sparse_point(rng, len(u)) != 0
-    far = abs(u) + power(rng, -1, rng.choice([1, 6]), len(u))
+    far = abs(u) + power(rng, -1, rng.choice([1, 6]), len(u)) + _no_limit(rng, len(u))
     lower, upper = np.where(binds & (u < 0), u, -far), np.where(binds & (u > 0), u, far)
     normal = binds * np.sign(u) * power(rng, -2, 0, len(u))
     return Term(u, normal, lambda worth: _bounds(units, lower, upper))
@@ -128,15 +134,15 @@ def simplex(rng, units):
 
 
 def _rows(kind, rng, units, A, b, prices):
-    scales = units.rows * power(rng, 0, rng.choice([0, 3]), len(b))
+    digits = rng.choice([0, 3, 8 if units.dtype == "float64" else 4])
+    scales = units.rows * power(rng, -digits / 2, digits / 2, len(b))
     lengths = scales * norm(A, axis=1)
-    A, b = units.rounded(scales[:, None] * A / units.length, scales * b)
+    A, b = units.rounded(scales[:, None] * A / units.length, np.minimum(scales * b, 1e35))
 
     def excess(x):
         amounts = abs(A @ x - b) if kind is cx.Affine else A @ x - b
-        # The size of a row is ‖a‖·‖x‖ + |b|, with or without the units of the entries taken out.
-        plain = norm(A.astype(float), axis=1) * norm(x)
-        return amounts, np.maximum(plain, lengths * max(1, norm(x / units.length))) + abs(b)
+        # The size of a row is ‖a‖·‖x‖ + |b|, with the units of the entries taken out.
+        return amounts, lengths * max(1, norm(x / units.length)) + abs(b)
 
     return lambda worth: Part(kind(A, b), _priced(worth * abs(prices) / scales, excess), excess)
 
@@ -154,6 +160,7 @@ def polyhedron(rng, units):
     binds = np.arange(len(A)) < rng.integers(2, size + 2)
     prices = binds * power(rng, -2, 0, len(A)) * (np.arange(len(A)) != 2)
     b = A @ u + ~binds * power(rng, -2, 1, len(A))
+    b += ~binds * _no_limit(rng, len(A))
     shape = rng.choice(["open", "thin", "empty"], p=[0.65, 0.15, 0.2])
     if shape != "open":
         room = power(rng, -3, 0) if shape == "thin" else -power(rng, -0.5, 0.5)
@@ -166,7 +173,7 @@ def polyhedron(rng, units):
 def polytope(rng, units):
     """A polyhedron within a box that does not bind."""
     term = polyhedron(rng, units)
-    reach = abs(term.u) + power(rng, -1, 1, len(term.u))
+    reach = abs(term.u) + power(rng, -1, 1, len(term.u)) + _no_limit(rng, len(term.u))
 
     def part(worth):
         rows, bounds = term.part(worth), _bounds(units, -reach, reach)
@@ -204,3 +211,5 @@ def ellipsoid(rng, units):
 
 ROUND = groups, l2_ball, l1_ball, simplex
 """These need one unit of length for all entries."""
+ROWS = affine, polyhedron, polytope
+"""These get units of length that lie further apart."""

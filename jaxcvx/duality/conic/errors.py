@@ -195,8 +195,10 @@ def _descent(program: ConicProgram, v: jax.Array, reduced: jax.Array) -> jax.Arr
     push -= jnp.clip(push, -l1, l1)
     far = jnp.where(push == 0, 0, jnp.copysign(jnp.inf, push))
     best = jnp.clip(tree.ratio(push, bend, far), *program.bounds)
+    endless = jnp.isinf(best)
+    best = jnp.where(endless, 0, best)
     falls = reduced * (v - best) + l1 * (abs(v) - abs(best)) - bend / 2 * (best - v) ** 2
-    return jnp.sum(jnp.where(jnp.isfinite(best), falls, jnp.inf))
+    return jnp.sum(jnp.where(endless, jnp.inf, falls))
 
 
 def _significant(ray: jax.Array, unit: jax.Array, faint: Any) -> tuple[jax.Array, jax.Array]:

@@ -73,7 +73,8 @@ class Units(Module):
         slope = d * finite_sizes(program.q + program.smooth(jnp.zeros_like(v))[1])
         if program.f is not None:
             slope = jnp.where(jnp.any(slope > 0), slope, d * finite_sizes(program.smooth(v)[1]))
-        newton_step = tree.ratio(jnp.max(slope), jnp.max(bend * d * d))
+        stiffest = jnp.max(bend * d * d)
+        newton_step = tree.ratio(jnp.max(slope), stiffest)
         room, unit = _sides(program, d, e)
         lengths, start = _lengths(room, unit, newton_step, FAR), tree.max_abs(v / d)
         start = jnp.where((start > 0) & jnp.isfinite(start), start, 1)
@@ -86,7 +87,7 @@ class Units(Module):
         prices += [] if program.l1 is None else [d * program.l1]
         prices += [] if program.g is None else [d[0] * program.g.prices(v.dtype)]
         costs = jnp.concatenate(prices)
-        price = _typical(costs, _typical(bend * d * d * length, 1))
+        price = _typical(costs, jnp.where(stiffest > 0, stiffest * length, 1))
         longest = jnp.max(finite_sizes(room * unit), initial=length)
         extremes = shortest, longest, _least(costs, price)
         return Units(d, e, length, price, *extremes, slope, bend)
@@ -115,7 +116,7 @@ def _lengths(room: jax.Array, unit: jax.Array, newton_step: jax.Array, far: floa
     # What is tiny both as written and beside the others is the rounding error of a 0.
     rounding = 16 * tree.eps(room) * jnp.minimum(jnp.append(unit, 1), jnp.max(sizes))
     nearest = jnp.min(jnp.where(sizes > rounding, sizes, jnp.inf))
-    reach = REACH * jnp.maximum(nearest, _typical(jnp.where(needed, sizes, 0), 0))
+    reach = REACH * jnp.maximum(nearest, _log_mean(jnp.where(needed, sizes, 0)))
     return jnp.where(needed | (sizes <= reach), sizes, 0)
 
 
@@ -124,16 +125,19 @@ def _least(sizes: jax.Array, typical: jax.Array) -> jax.Array:
     return jnp.min(jnp.where(sizes > 16 * tree.eps(sizes) * typical, sizes, typical))
 
 
-def _typical(sizes: jax.Array, otherwise: Any) -> jax.Array:
-    """The geometric mean of the entries that are neither 0 nor rounding errors beside the median."""
+def _log_mean(sizes: jax.Array) -> jax.Array:
+    """The geometric mean of the positive entries, or 0 if there is none."""
     counted = sizes > 0
-    logs = jnp.log(jnp.where(counted, sizes, 1))
+    total, count = jnp.sum(
+        jnp.stack([jnp.log(jnp.where(counted, sizes, 1)), counted.astype(sizes.dtype)]), axis=1
+    )
+    return jnp.where(count > 0, jnp.exp(total / jnp.maximum(count, 1)), 0)
 
-    def mean(chosen: jax.Array) -> jax.Array:
-        return tree.ratio(jnp.sum(jnp.where(chosen, logs, 0)), jnp.sum(chosen, dtype=sizes.dtype))
 
-    level = mean(counted & (logs > mean(counted) + jnp.log(tree.eps(sizes)) / 2))
-    return jnp.where(jnp.any(counted), jnp.exp(level), otherwise)
+def _typical(sizes: jax.Array, otherwise: Any) -> jax.Array:
+    """The geometric mean of the entries that are neither 0 nor rounding errors beside the rest."""
+    mean = _log_mean(jnp.where(sizes > tree.eps(sizes) ** 0.5 * _log_mean(sizes), sizes, 0))
+    return jnp.where(mean > 0, mean, otherwise)
 
 
 def _balance(

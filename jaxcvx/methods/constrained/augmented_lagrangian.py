@@ -131,7 +131,8 @@ class AugmentedLagrangian(Method):
         if self.blocks > 1:
             return lax.fori_loop(0, self.blocks, lambda k, s: self._round(problem, s, k), state)
         new = self._round(problem, state, None)
-        slow = ~(new.violation <= ENOUGH * state.violation) | (self.update == "none")
+        slow = (new.violation > ENOUGH * state.violation) | jnp.isinf(new.violation)
+        slow |= self.update == "none"
         slow &= ~(new.violation <= eps**0.75 * units.length) & (state.level < eps**-0.6)
         return new.replace(level=jnp.where(slow, self.growth * state.level, state.level))
 
@@ -179,7 +180,7 @@ class AugmentedLagrangian(Method):
         # With too small a penalty a nonconvex subproblem is unbounded. The step is then taken back.
         sound = tree.all_finite((v, y)) & (tree.max_abs(v) * eps < units.length)
         return tree.where(
-            sound, new, state.replace(violation=jnp.full_like(new.violation, jnp.nan))
+            sound, new, state.replace(violation=jnp.full_like(new.violation, jnp.inf))
         )
 
 

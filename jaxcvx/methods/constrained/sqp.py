@@ -20,7 +20,6 @@ from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.interior import conic
-from jaxcvx.methods.constrained.interior.predictor_corrector import complementarity
 from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
 
 MEMORY = 4
@@ -166,7 +165,7 @@ def _solve(model: ConicProgram, units: Units, v: jax.Array) -> tuple[jax.Array, 
 
     def unfinished(carry: Any) -> jax.Array:
         state, count = carry
-        mu = complementarity(state.embedding, state.point) / state.point.tau**2
+        mu = state.point.mu / state.point.tau**2
         return (mu > 1e-3 * tree.eps(v)) & (count < MOST_INNER_STEPS)
 
     def advance(carry: Any) -> Any:

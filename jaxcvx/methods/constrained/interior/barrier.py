@@ -47,8 +47,7 @@ def init(problem: Function, x0: Tree) -> conic.ConicState:
 
 
 def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicState:
-    """κ has no other use here, and holds μ."""
-    units, at, mu = state.units, state.point, state.point.kappa
+    units, at, mu = state.units, state.point, state.point.mu
     v = units.length * at.x
     program = local_model.program_at(problem, state.program, v)
     hessian = local_model.lagrangian_hessian(problem, program, v, state.y)
@@ -98,7 +97,7 @@ def step(problem: Function, state: conic.ConicState, way: str) -> conic.ConicSta
     )
     point = tree.where(alpha > 0, trial(alpha)[0], at)
     centred = (decrement <= mu * form.degree + noise) & (mu > tree.eps(mu) ** 1.5)
-    point = point._replace(kappa=jnp.where(centred, SHRINK * mu, mu))
+    point = point._replace(mu=jnp.where(centred, SHRINK * mu, mu))
     boost = conic.more_regular(state.boost, alpha > 0)
     return conic.moved(state, point).replace(boost=boost, step_size=alpha)
 

@@ -25,6 +25,7 @@ SLACK = 8.0
 MOST_PIVOTED = 1200
 """Up to this order the augmented system is cheap enough to be worth its stability."""
 MOST_FUTILE = 20
+NEAR = 10
 KINK = 1e-3
 """A variable is 0 once it is this small against the room that its L1 weight has left."""
 
@@ -56,7 +57,11 @@ def choose_way(program: ConicProgram, dense_hessian: bool = False) -> tuple[str,
 def init(problem: Function, x0: Tree) -> ConicState:
     program = lower(problem, x0).program()
     v = program.prox(program.embed(x0), jnp.zeros_like(program.q))
-    return start(program, Units.of(program, v, slack=SLACK, newton=True), v)
+    units = Units.of(program, v, slack=SLACK, newton=True)
+    # The residuals of a far start would only cost digits, so the path then begins near the origin.
+    far = tree.max_abs(v / units.columns) > NEAR * units.length
+    state = start(program, units, program.prox(jnp.where(far, 0, v), jnp.zeros_like(v)))
+    return state.replace(x=program.restore(v), v=v)
 
 
 def start(program: ConicProgram, units: Units, v: jax.Array) -> ConicState:
@@ -76,13 +81,15 @@ def step(state: ConicState, way: str, seek: bool = True) -> ConicState:
         cost = {"P": form.P, "ridge": form.ridge, "q": form.q}
         form = form.replace(**tree.where(state.rays.seeking, tree.zeros_like(cost), cost))
     point, alpha = predictor_corrector.step(form, old, way, state.boost)
-    mu, new_mu = (predictor_corrector.complementarity(form, u) for u in (old, point))
-    futile = state.futile + (new_mu > 0.99 * mu).astype(jnp.int32)
+    mu = predictor_corrector.complementarity(form, point)
+    futile = state.futile + (mu > 0.99 * old.mu).astype(jnp.int32)
 
     # The equations are homogeneous, so this changes nothing but the range of the numbers.
-    point = tree.scale(1 / jnp.maximum(point.tau, point.kappa), point)
-    sound = tree.all_finite(point)
-    exhausted = (mu < tree.eps(mu) ** 2) | (futile > MOST_FUTILE)
+    shrink = 1 / jnp.maximum(point.tau, point.kappa)
+    point = tree.scale(shrink, point)._replace(mu=mu * shrink * shrink)
+    # Every other part of the point enters μ.
+    sound = tree.all_finite(point.x + point.mu)
+    exhausted = (old.mu < tree.eps(mu) ** 2) | (futile > MOST_FUTILE)
     point = tree.where(sound & ~exhausted, point, old)
     boost = more_regular(state.boost, sound)
 
@@ -107,9 +114,8 @@ def violation_level(state: ConicState) -> Any:
     If they do, μ/τ² stays above the contradiction, however small that is beside the tolerance.
     """
     form, point = state.embedding, state.point
-    mu = predictor_corrector.complementarity(form, point)
-    level = resolution(mu)
-    return jnp.inf if form.cones else jnp.where(mu > level * point.tau**2, level, jnp.inf)
+    level = resolution(point.mu)
+    return jnp.inf if form.cones else jnp.where(point.mu > level * point.tau**2, level, jnp.inf)
 
 
 def more_regular(boost: jax.Array, sound: jax.Array) -> jax.Array:

@@ -43,6 +43,8 @@ class Point(NamedTuple):
     cone_z: tuple[jax.Array, ...]
     tau: jax.Array
     kappa: jax.Array
+    mu: jax.Array
+    """The mean product of a slack and its multiplier, or for the log barrier its target."""
 
 
 class Residuals(NamedTuple):
@@ -149,7 +151,7 @@ class Embedding(Module):
         cone_s, cone_z = (tuple(map(act, centres, rooms)) for act in (jnp.multiply, jnp.divide))
         one = tree.number(1, x)
         s, z = jnp.where(self.paired, s, 0), jnp.where(self.paired, 1 / s, 0)
-        return Point(x, s, z, cone_s, cone_z, one, one)
+        return Point(x, s, z, cone_s, cone_z, one, one, one)
 
     def outlay(self, at: Point) -> jax.Array:
         """bᵀz + priceᵀt."""

@@ -122,7 +122,7 @@ class NewtonSystem:
         triples = zip(aim.misses.cones, form.cone_rows, strict=True)
         cone_s = tuple(-residual - A @ x for residual, A in triples)
         zero = tree.number(0, x)
-        point = Point(x, aim.sides - ratio * z, z, cone_s, cone_z, zero, zero)
+        point = Point(x, aim.sides - ratio * z, z, cone_s, cone_z, zero, zero, zero)
         return Direction(point, tree.sub(aim.cones, tuple(scaled_z)), tuple(scaled_z))
 
     @property
@@ -171,7 +171,7 @@ class NewtonSystem:
 
 def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point, jax.Array]:
     """The next point, and the step size that led to it. Both may be NaN."""
-    mu = complementarity(form, at)
+    mu = at.mu
     exact = any_lane(jnp.any(form.fixed) | (mu < tree.eps(mu) ** 0.6 * at.tau**2) | (boost > 1))
     newton = NewtonSystem(form, at, way, boost, exact)
     points, growth_aim = newton.points, newton.growth_aim()
