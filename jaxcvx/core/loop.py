@@ -239,6 +239,8 @@ def _check(
         (stalled, Status.STALLED),
         (carry.steps >= limits.max_steps, Status.MAX_STEPS),
     )
+    if report.status is not None:  # the multipliers that prove infeasibility are the last ones
+        best = best.replace(dual=tree.where(status == Status.INFEASIBLE, report.dual, best.dual))
     evaluations = jnp.asarray(getattr(state, "evaluations", carry.steps), jnp.int32)
     best = best.replace(steps=carry.steps, evaluations=evaluations, status=status)
     record = tree.where(carry.running, best, old)

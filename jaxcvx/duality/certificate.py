@@ -174,7 +174,9 @@ class Certifier(Module):
             scale=jnp.where(jnp.isfinite(drop), drop, 0) + _intercept_scale(f, x),
             estimate=estimate,
         )
-        return found if self.tol is None else self._confirmed(f, x, at, found, reference)
+        if self.tol is None or (reference is None and f.quadratic):  # no scale can mislead
+            return found
+        return self._confirmed(f, x, at, found, reference)
 
     def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> tuple[Any, Any, Any]:
         """The norm of the gradient mapping over that of the gradient at the origin; and the latter.
