@@ -64,14 +64,15 @@ def time_to_accuracy(
     best: np.ndarray,
     tolerances: Iterable[float] = TOLERANCES,
     enough: float = math.inf,
+    accuracy: float = ACCURACY,
 ) -> Timing:
-    """The time of `solver(tol)` at the loosest tolerance that reaches `ACCURACY` in every lane.
+    """The time of `solver(tol)` at the loosest tolerance that reaches `accuracy` in every lane.
 
     A solver that is still short of it after `enough` seconds gets that run's time, and no `tol`.
     """
     for tol in tolerances:
         seconds, points = timed(lambda tol=tol: solver(tol))
-        reached = np.all(objectives(points) - best <= ACCURACY * abs(best))
+        reached = np.all(objectives(points) - best <= accuracy * abs(best))
         # The run may have compiled something, which a repeat leaves out.
         if (reached or seconds > enough) and seconds < 3 * LONG:
             seconds = best_of(lambda tol=tol: solver(tol), 3 if reached else 1)

@@ -108,3 +108,33 @@ def colon() -> Path:
     X, y = cx.io.read_csv(DATA / "libsvm" / "colon-cancer.dense.txt.gz", 0)
     name = "L1 logistic with intercept, colon-cancer, 32 strengths"
     return Path(name, X, y, np.empty(0), True, intercept=True).with_grid(32, 0.01)
+
+
+def words() -> Path:
+    """Documents of 50 words from Zipf's law, in IDF values with unit rows."""
+    rng, rows, columns = np.random.default_rng(0), 200_000, 100_000
+    drawn = (columns ** rng.random(50 * rows)).astype(np.int32)
+    X = scipy.sparse.csr_matrix(
+        (np.ones(len(drawn)), drawn, np.arange(0, len(drawn) + 1, 50)), (rows, columns)
+    )
+    X.sum_duplicates()
+    X.data = np.log(rows / np.bincount(X.indices, minlength=columns).clip(1))[X.indices]
+    X.data /= np.repeat(np.sqrt(X.multiply(X).sum(1).A1), np.diff(X.indptr))
+    signal = X @ (rng.normal(size=columns) * (rng.random(columns) < 0.1))
+    y = np.sign(signal + 0.5 * signal.std() * rng.normal(size=rows))
+    name = "sparse L1 logistic, 200,000×100,000, 32 strengths"
+    return Path(name, X, y, np.empty(0), True).with_grid(32, 0.01)
+
+
+def probe(
+    rows: int = 10_000, columns: int = 256, classes: int = 20
+) -> tuple[np.ndarray, np.ndarray]:
+    """Like a network's frozen features: rectified, with a falling spectrum. And their labels."""
+    rng = np.random.default_rng(0)
+    labels, turn = (
+        rng.integers(classes, size=rows),
+        np.linalg.qr(rng.normal(size=(columns,) * 2))[0],
+    )
+    hidden = 0.2 * rng.normal(size=(classes, columns))[labels] + rng.normal(size=(rows, columns))
+    mixed = hidden * (4 / np.sqrt(np.arange(1, columns + 1))) @ turn
+    return np.float32(np.maximum(0, 0.3 + mixed)), labels

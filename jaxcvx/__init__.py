@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxcvx import functions, methods, selection, steps, studies
+from jaxcvx.core.cache import cache_compilation
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution, Status
@@ -42,6 +43,7 @@ __all__ = [
     "Report",
     "Solution",
     "Status",
+    "cache_compilation",
     "explain",
     "io",
     "load",

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse
 
 import jaxcvx as cx
-from benchmarks import solvers, workloads
-from benchmarks.harness import Row, Timing, best_of, time_to_accuracy, timed
+from benchmarks import adelie, solvers, workloads
+from benchmarks.harness import ACCURACY, Row, Timing, best_of, time_to_accuracy, timed
 from benchmarks.memory import apart, watch
 from benchmarks.workloads import Path, synthetic
 
-TARGETS = {"wide": 4.0, "tall": 1.0, "folds": 1.5, "a9a": 2.0, "w8a": 1.0, "news20": 0.5}
+TARGETS = {"wide": 4.0, "tall": 1.0, "folds": 1.5, "a9a": 2.0, "w8a": 1.5, "news20": 1.0}
 JAXOPT_TARGETS = {"tall": (10.0, 3.0), "a9a": (50.0, None), "wide": (100.0, 5.0)}
 """With no method named, and with `Nesterov()`."""
 FIRST_CALL = 5.0
@@ -51,7 +51,11 @@ def _row(path: Path, ours: Timing, name: str, theirs: Timing, target: float | No
 def _beside_specialists(path: Path, target: float | None = None) -> Row:
     solver, optima = solvers.ours(path), _optima(path)
     ours = time_to_accuracy(solver, path.objectives, optima)
-    row = _row(path, ours, *_fastest(path, solvers.specialists(path), optima, np.inf), target)
+    fastest = _fastest(path, solvers.specialists(path), optima, np.inf)
+    if adelie.fits(path):
+        found = adelie.time_to_accuracy(path, optima, ACCURACY, fastest[1].seconds)
+        fastest = ("adelie", found) if found.seconds < fastest[1].seconds else fastest
+    row = _row(path, ours, *fastest, target)
     return replace(
         row, note=f"{row.note}; {best_of(lambda: solver(None)):.3g} s at the default tol"
     )
@@ -73,7 +77,7 @@ def others() -> Iterator[Row]:
         synthetic("lasso, 300×50", 300, 50),
         workloads.colon(),
     ):
-        yield _beside_specialists(path)
+        yield _beside_specialists(path, 2.0 if path.group_size else None)
 
 
 def jaxopt() -> Iterator[Row]:

@@ -7,6 +7,7 @@ status. It runs in 64-bit mode, gets the options of `cli.options`, and refuses b
 from __future__ import annotations
 
 import argparse
+import contextlib
 import io
 import os
 import sys
@@ -17,9 +18,10 @@ from typing import Any, NoReturn
 import jax
 
 from jaxcvx import __version__
-from jaxcvx.cli import cache, solve, sweep
+from jaxcvx.cli import solve, sweep
 from jaxcvx.cli.options import add_shared_arguments
 from jaxcvx.cli.output import say
+from jaxcvx.core.cache import cache_compilation
 from jaxcvx.core.solution import ConvergenceWarning
 
 __all__ = ["main"]
@@ -38,7 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(arguments)
         if arguments is None:
-            cache.turn_on()
+            # A folder that cannot be made only means no cache.
+            with contextlib.suppress(OSError, RuntimeError):
+                if jax.config.values["jax_enable_compilation_cache"]:
+                    cache_compilation()
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(errors="backslashreplace")
         return _run(options)

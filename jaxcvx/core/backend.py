@@ -15,8 +15,11 @@ def _is_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiler_options() -> dict[str, Any]:
-    """For the outermost program of an eager call. None of them changes what is computed."""
+def compiler_options(brief: bool = False) -> dict[str, Any]:
+    """For the outermost program of an eager call. None of them changes what is computed.
+
+    A `brief` program runs once on little data, so optimising its code would take longer than it saves.
+    """
     if not _is_cpu():
         return {}
     options: dict[str, Any] = {
@@ -27,7 +30,7 @@ def compiler_options() -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
     }
     if not jax.config.read("jax_disable_most_optimizations"):
-        options["xla_backend_optimization_level"] = 1
+        options["xla_backend_optimization_level"] = 0 if brief else 1
     return options
 
 

@@ -199,9 +199,10 @@ def _take_steps(
     if keeps_best:
         feasible = stopping.is_feasible(record.at, limits.tol)
         best = record.x, jnp.where(feasible, record.at.value, jnp.inf)  # type: ignore[assignment]
-    (state, steps, new_best), _ = scan(
-        guarded, (carry.state, carry.steps, best), length=limits.block(method)
-    )
+    before, length = (carry.state, carry.steps, best), limits.block(method)
+    # A loop of one step would only give `vmap` another level to trace again.
+    stepped = guarded(before, None) if length == 1 else scan(guarded, before, length=length)
+    state, steps, new_best = stepped[0]
     if keeps_best:
         x, value = new_best  # type: ignore[misc]
         found = record.replace(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -11,6 +13,11 @@ import jax.numpy as jnp
 
 from jaxcvx.core import backend
 from jaxcvx.core.arrays import is_traced
+
+MOST_PROGRAMS = 64
+LITTLE_DATA = 2**18
+on_compile: ContextVar[Callable[[], None]] = ContextVar("on_compile", default=lambda: None)
+"""Called before an eager call compiles a program."""
 
 
 def is_eager() -> bool:
@@ -35,18 +42,38 @@ def _known(name: str, value: Any) -> bool:
 
 
 class program:
-    """`jax.jit`. Only an outermost program takes options, so a traced call has none."""
+    """`jax.jit`. Only an outermost program takes options, so a traced call has none.
 
-    def __init__(self, fn: Callable[..., Any], **jit_options: Any) -> None:
+    Each compiled program holds memory maps, of which Linux allows a process some 65,000. So only the
+    `MOST_PROGRAMS` outermost ones that were used last are kept.
+    """
+
+    def __init__(self, fn: Callable[..., Any], once: bool = False, **jit_options: Any) -> None:
+        """`once` says that the program has no long loop, as at the start of a solve."""
+        self._once = once
         functools.update_wrapper(self, fn)
-        self._jit = functools.partial(jax.jit, fn, **jit_options)
-        self._nested = self._jit()
+        self._fn, self._jit_options, self._nested = fn, jit_options, jax.jit(fn, **jit_options)
 
-    @functools.cached_property
-    def outermost(self) -> Any:
-        options = {k: v for k, v in backend.compiler_options().items() if _known(k, v)}
-        return self._jit(compiler_options=options) if options else self._nested
+    def _outermost(self, arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _compiled(self, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         staged = not is_eager() or is_traced((args, kwargs))
-        return (self._nested if staged else self.outermost)(*args, **kwargs)
+        return (self._nested if staged else self._outermost((args, kwargs)))(*args, **kwargs)
+
+    def lower(self, *args: Any) -> Any:
+        return self._outermost((args, {})).lower(*args)
+
+    def eval_shape(self, *args: Any) -> Any:
+        return self._outermost((args, {})).eval_shape(*args)
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _compiled(owner: program, structure: Any, shapes: Any) -> Any:
+    """JAX keeps a function's programs for as long as the function lives, so each gets its own."""
+    on_compile.get()()
+    own = functools.wraps(owner._fn)(lambda *args, **kwargs: owner._fn(*args, **kwargs))
+    brief = owner._once and sum(map(math.prod, shapes)) <= LITTLE_DATA
+    options = {k: v for k, v in backend.compiler_options(brief).items() if _known(k, v)}
+    return jax.jit(own, compiler_options=options or None, **owner._jit_options)

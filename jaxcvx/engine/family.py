@@ -230,7 +230,7 @@ def _evaluate(grid: Grid, program: Closure, index: jax.Array, keep: tuple[bool, 
     return jax.vmap(lambda lane: list(itertools.compress(program(grid.point(lane)), keep)))(index)
 
 
-@functools.partial(jax.jit, static_argnames="chunk")
+@functools.partial(programs.program, static_argnames="chunk")
 def scores(grid: Grid, score: Closure, x: Tree, chunk: int) -> Tree:
     """`score` for every lane, `chunk` lanes at a time."""
     lanes = x, jnp.arange(grid.size, dtype=jnp.int32)

@@ -223,7 +223,7 @@ def run_traced(path: Path, limits: Limits) -> Solution:
     return jax.tree.map(lambda u: lax.collapse(u, 0, 2)[rows], solutions)
 
 
-_begin = programs.program(Path.begin)
+_begin = programs.program(Path.begin, once=True)
 
 
 @functools.partial(programs.program, donate_argnames="position")

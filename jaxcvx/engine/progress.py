@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxcvx.core import sharding
+from jaxcvx.core import programs, sharding
 
 FIRST_WORK = 2**30
 """Entries of the data times steps and lanes, in the first program of a call: under a second."""
@@ -19,7 +19,7 @@ class Progress:
     """Counts finished lanes, or the steps of a single solve. A hidden bar costs nothing."""
 
     def __init__(self, shown: bool, total: int, unit: str) -> None:
-        self.shown, self.done, self._bar = bool(shown), 0, None
+        self.shown, self.done, self._told, self._bar = bool(shown), 0, False, None
         if shown:
             from rich import console, progress
 
@@ -35,11 +35,18 @@ class Progress:
     def __enter__(self) -> Self:
         if self._bar is not None:
             self._bar.start()
+            self._token = programs.on_compile.set(self._compiling)
         return self
 
     def __exit__(self, *error: Any) -> None:
         if self._bar is not None:
+            programs.on_compile.reset(self._token)
             self._bar.stop()
+
+    def _compiling(self) -> None:
+        if self._bar is not None and not self._told:
+            self._bar.console.print("Compiling for these shapes; the next call will skip this.")
+        self._told = True
 
     def add(self, count: int, note: str = "") -> None:
         self.done += count

@@ -56,7 +56,7 @@ def _steps(
     return loop.advance(call.problem, call.method, limits, carry, left, blocks, spread.total)
 
 
-@functools.partial(programs.program, static_argnames="spread")
+@functools.partial(programs.program, once=True, static_argnames="spread")
 def _start(calls: Lanes, limits: Limits, alive: jax.Array, spread: Spread) -> Lanes:
     """The carry, with a lane axis wherever the steps will need one, so that one program runs them."""
 
@@ -113,8 +113,8 @@ def first_program(calls: Lanes, limits: Limits, count: int, spread: Spread) -> A
     alive, zero = jax.ShapeDtypeStruct((count,), bool), np.int32(0)
     calls, limits = jax.tree.map(_abstract, (calls.replace(tree=calls.with_own(own)), limits))
     with jax.core.eval_context():
-        carry = _start.outermost.eval_shape(calls, limits, alive, spread)
-        return _advance.outermost.lower(calls, limits, carry, alive, zero, zero, spread).compile()
+        carry = _start.eval_shape(calls, limits, alive, spread)
+        return _advance.lower(calls, limits, carry, alive, zero, zero, spread).compile()
 
 
 def _abstract(leaf: Any) -> Any:

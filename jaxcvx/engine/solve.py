@@ -17,6 +17,7 @@ from jaxcvx.core.sharding import released, unchecked
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine import differentiation
 from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
+from jaxcvx.engine.padding import Padding
 from jaxcvx.engine.stepwise import run_stepwise
 from jaxcvx.engine.storage.checkpoint import Checkpoint, as_checkpoint
 
@@ -81,6 +82,8 @@ def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | 
         return unchecked(_run, call, limits)
     # Under an eager `grad`, compiled programs would otherwise be called by JAX's slow path.
     with jax.core.eval_context():
+        if checkpoint is None and (padding := Padding.of(call, limits)):
+            return padding.removed(run_stepwise(padding.call(call), limits, progress, None))
         return released(run_stepwise(call, limits, progress, checkpoint))
 
 

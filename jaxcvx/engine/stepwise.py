@@ -15,7 +15,7 @@ from jaxcvx.engine.progress import Pace, Progress
 from jaxcvx.engine.storage import identity, layout
 from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, frozen, thawed
 
-_start = programs.program(Call.start)
+_start = programs.program(Call.start, once=True)
 
 
 @functools.partial(programs.program, donate_argnames="carry")
@@ -32,13 +32,13 @@ def run_stepwise(
     if checkpoint is not None:
         journal = Journal(checkpoint, identity.of_solve(call, limits), mesh)
         if (saved := journal.read()) is not None:
-            like = _start.outermost.eval_shape(call, limits)
+            like = _start.eval_shape(call, limits)
             if "solution" in saved:
                 return jax.device_put(layout.solution_like(like.record, saved["solution"]))
             resumed = thawed(saved["carry"], like)
-    carry = resumed[0] if resumed else _start(call, limits)
-    pace = Pace(call, 1, mesh, progress or journal is not None)
     with Progress(progress, int(limits.max_steps), "steps") as bar:
+        carry = resumed[0] if resumed else _start(call, limits)
+        pace = Pace(call, 1, mesh, progress or journal is not None)
         while True:
             carry, solution = _advance(call, limits, carry, pace.blocks)
             if progress:

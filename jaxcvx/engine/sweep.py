@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from jaxcvx.core import arrays, programs, sharding
+from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules, names_its_keywords
 from jaxcvx.core.programs import is_eager
@@ -17,6 +18,7 @@ from jaxcvx.core.solution import Solution
 from jaxcvx.engine import differentiation, path, runner
 from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
+from jaxcvx.engine.padding import Padding
 from jaxcvx.engine.progress import Progress
 from jaxcvx.engine.results import Results
 from jaxcvx.engine.spread import Spread
@@ -25,6 +27,9 @@ from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, as_checkpoint
 from jaxcvx.functions.losses.gram_form import GramForm
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear import Dense
+
+PATH_CHUNK = 64
+"""The lanes of a path that are scored or differentiated together."""
 
 
 @names_its_keywords
@@ -79,33 +84,16 @@ def sweep(
     checkpoint, spread = as_checkpoint(checkpoint, eager), Spread.of(mesh, family.first)
     moving, (family, limits) = family, differentiation.detached((family, limits))
 
-    route = None if spread.axes else path.Path.of(family, budget)
-    chunk = axes.size if route is None else max(route.width * route.depth, min(axes.size, 64))
-
     if is_eager() and not arrays.is_traced((family, limits)):
-        journal = None
-        if checkpoint is not None:
-            journal = Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
-        with (
-            Progress(progress, axes.size, "lanes") as bar,
-            Results(axes.size, bar, journal, spread.mesh) as results,
-        ):
-            results.restore(lambda: jax.eval_shape(Call.run, family.template, limits))
-            if route is not None:
-                path.run_eagerly(route, limits, results, spread.mesh)
-            elif not results.done.all():
-                family, limits = spread.replicated((_in_gram_form(family), limits))
-                chunk = runner.chunk_size(family, limits, budget, spread)
-                runner.run_eagerly(family, limits, chunk, results, spread)
-        flat = results.gathered()
-    elif route is not None:
+        flat, chunk = _run_eagerly(family, limits, budget, spread, progress, checkpoint)
+    elif not spread.axes and (route := path.Path.of(family, budget)):
         flat = sharding.unchecked(path.run_traced, route, limits)
+        chunk = min(axes.size, PATH_CHUNK)
     else:
         family = _in_gram_form(family)
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
-        flat = sharding.unchecked(
-            functools.partial(runner.run_traced, chunk=chunk, spread=spread), family, limits
-        )
+        run = functools.partial(runner.run_traced, chunk=chunk, spread=spread)
+        flat = sharding.unchecked(run, family, limits)
 
     warn_unless_converged(flat.replace(grid=family.grid.coordinates()), limits)
     flat = differentiation.attach_lanes(moving, flat, chunk).replace(grid=axes.coordinates())
@@ -114,6 +102,38 @@ def sweep(
     if scorer is not None:
         flat = flat.replace(score=scores(axes, scorer, flat.x, chunk))
     return _on_grid(flat, axes.shape) if len(axes.shape) > 1 else jax.tree.map(_array, flat)
+
+
+def _run_eagerly(
+    family: Family,
+    limits: Limits,
+    memory: int,
+    spread: Spread,
+    progress: bool,
+    checkpoint: Checkpoint | None,
+) -> tuple[Solution, int]:
+    """All lanes along one axis, and how many are known to fit in memory together."""
+    journal, padding, lanes, call = None, None, family.grid.size, family.template
+    if checkpoint is not None:
+        journal = Journal(checkpoint, identity.of_sweep(family, limits), spread.mesh)
+    elif spread.mesh is None and not progress and (padding := Padding.of(call, limits)):
+        if family.axes_of((call.method.parts(call.problem).loss, call.x0)):
+            padding = None
+        else:
+            family = padding.family(family)
+    with (
+        Progress(progress, lanes, "lanes") as bar,
+        Results(family.grid.size, bar, journal, spread.mesh) as results,
+    ):
+        results.restore(lambda: jax.eval_shape(Call.run, family.template, limits))
+        chunk = min(lanes, PATH_CHUNK)
+        if not spread.axes and (route := path.Path.of(family, memory)):
+            path.run_eagerly(route, limits, results, spread.mesh)
+        elif not results.done.all():
+            family, limits = spread.replicated((_in_gram_form(family), limits))
+            chunk = runner.chunk_size(family, limits, memory, spread)
+            runner.run_eagerly(family, limits, chunk, results, spread)
+    return padding.removed(results.gathered(), lanes) if padding else results.gathered(), chunk
 
 
 def _array(leaf: Any) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcvx.core import arrays, tree
+from jaxcvx.core import arrays, programs, tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.solution import Status
 from jaxcvx.core.tree import Scalar, Tree
@@ -125,11 +125,14 @@ def _null_gradient(loss: Function, g: Function, zero: Tree) -> Tree:
     return gradient[0] if loss.intercept else gradient
 
 
+_run = programs.program(Call.run)
+
+
 def _minimiser(problem: Function) -> Tree:
     """NaN if the solve fails, which `lambda_max` then reports."""
     call = Call.of(problem)
     eps = tree.eps(call.x0)
-    found = jax.jit(Call.run)(call, call.limits(100 * eps, None, False))
+    found = _run(call, call.limits(100 * eps, None, False))
     near = (found.residual <= eps**0.5) | (found.gap <= eps**0.5 * abs(found.value))
     good = found.converged | ((found.status <= Status.STALLED) & near)
     if not arrays.is_traced(good) and not good:
@@ -140,7 +143,7 @@ def _minimiser(problem: Function) -> Tree:
     return jax.tree.map(lambda u: jnp.where(good, u, jnp.nan), found.x)
 
 
-@jax.jit
+@programs.program
 def _gradient_at_best_constant(loss: Any) -> jax.Array:
     """By bisection. At a kink, the slopes on its two sides are mixed so that they add up to 0."""
 
@@ -159,7 +162,7 @@ def _gradient_at_best_constant(loss: Any) -> jax.Array:
     return jnp.where((jnp.sum(below) <= 0) & (jnp.sum(above) >= 0), gradient, jnp.nan)
 
 
-@jax.jit
+@programs.program
 def _least_strength(g: Function, gradient: Tree) -> jax.Array:
     """x = 0 is optimal for λ just when the prox of λ·g takes the negative gradient to 0."""
     size = tree.max_abs(gradient)

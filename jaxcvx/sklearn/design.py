@@ -11,18 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxcvx.engine.padding import COLUMNS, ROWS, padded_size
 from jaxcvx.linear import as_operator
 
 LEAST_ROWS, LEAST_COLUMNS = 512, 32
 """Below these sizes the arithmetic takes no time."""
 SMALL = 2**18
 """A sparse matrix with no more entries is made dense, because its pattern would shape the program."""
-
-
-def padded_size(count: int, least: int) -> int:
-    """The next size with three significant bits, which is at most a quarter more."""
-    unit = 1 << max((count - 1).bit_length() - 3, 0)
-    return max(least, -(-count // unit) * unit)
 
 
 class Design:
@@ -34,8 +29,12 @@ class Design:
         if scipy.sparse.issparse(X) and self.count * self.features > SMALL:
             self.X = as_operator(X.astype(np.float64, copy=False), "X")
             return
-        columns = padded_size(self.features, LEAST_COLUMNS) if pad_columns else self.features
-        padded = np.zeros((padded_size(self.count, LEAST_ROWS), columns))
+        columns = (
+            padded_size(max(self.features, LEAST_COLUMNS), COLUMNS)
+            if pad_columns
+            else self.features
+        )
+        padded = np.zeros((padded_size(max(self.count, LEAST_ROWS), ROWS), columns))
         real = padded[: self.count, : self.features]
         real[...] = X.toarray() if scipy.sparse.issparse(X) else X
         if intercept:

@@ -223,11 +223,11 @@ def python(code, **environment):
 def test_the_cache_goes_to_the_users_folder_unless_jax_was_told_otherwise(tmp_path):
     (tmp_path / "file").touch()
     code = """if True:
-        import os, jax
-        from jaxcvx.cli import cache
+        import contextlib, os, jax, jaxcvx
         for home in "file", "first", "second":
             os.environ["XDG_CACHE_HOME"] = os.path.join(os.environ["BASE"], home)
-            cache.turn_on()
+            with contextlib.suppress(OSError):
+                jaxcvx.cache_compilation()
             print(jax.config.jax_compilation_cache_dir)
     """
     out, err = python(["-c", code], BASE=tmp_path).communicate()

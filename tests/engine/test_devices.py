@@ -202,7 +202,7 @@ def test_lanes_are_dealt_out_again_as_others_finish(monkeypatch):
         sizes.append({len(shard.data) for u in calls.own() for shard in u.addressable_shards})
         return advance(calls, limits, carry, alive, *rest)
 
-    spy.outermost = advance.outermost
+    spy.lower = advance.lower
     monkeypatch.setattr(runner, "_advance", spy)
     monkeypatch.setattr(runner, "LEAST_WORK", 1)
     assert_cross_validated(cx.sweep(*cross_validation(X), tol=1e-12, mesh=mesh(devices=4)))

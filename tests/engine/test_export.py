@@ -106,15 +106,11 @@ def test_the_state_is_donated_between_blocks():
     call, limits = family.template, family.template.limits(None, None, False)
     carry = jax.eval_shape(Call.start, call, limits)
     assert (
-        donated(stepwise._advance.outermost.lower(call, limits, carry, one))
-        > len(jax.tree.leaves(carry)) / 2
+        donated(stepwise._advance.lower(call, limits, carry, one)) > len(jax.tree.leaves(carry)) / 2
     )
     calls, rest = family.lanes(np.arange(2)), (np.ones(2, bool), one, one, Spread())
     carry = runner._start(calls, limits, rest[0], Spread())
-    assert (
-        donated(runner._advance.outermost.lower(calls, limits, carry, *rest))
-        > len(carry.varying) / 2
-    )
+    assert donated(runner._advance.lower(calls, limits, carry, *rest)) > len(carry.varying) / 2
 
 
 def test_a_step_has_the_operations_that_the_manual_counts():

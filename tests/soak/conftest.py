@@ -5,9 +5,9 @@ import collections
 
 def pytest_terminal_summary(terminalreporter):
     reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
-    ends = collections.Counter(
-        end for report in reports for key, end in report.user_properties if key == "draw"
-    )
-    if ends:
+    tallies = collections.defaultdict(collections.Counter)
+    for key, end in (pair for report in reports for pair in report.user_properties):
+        tallies[key][end] += 1
+    for key, ends in sorted(tallies.items()):
         tally = ", ".join(f"{count} {end}" for end, count in ends.most_common())
-        terminalreporter.write_line(f"{ends.total()} draws: {tally}")
+        terminalreporter.write_line(f"{ends.total()} {'draws' if key == 'draw' else key}: {tally}")

@@ -30,9 +30,12 @@ def _steered(X, pull, gradient):
 
 def _linear_model(rng, units, term, make, row, X, y, shares, intercept, data, worth):
     """`row(z, y)` is the loss and its slope. An intercept makes up for columns that are off centre."""
-    shift = intercept * rng.normal(size=len(term.u)) * power(rng, -1, 1.5)
+    shift = intercept * rng.normal(size=len(term.u)) * power(rng, -1, 3.2 if units.raw else 1.5)
+    level = 0
+    if units.raw and intercept and make in (cx.LeastSquares, cx.Huber):
+        level = rng.choice([0, power(rng, 0, 3.5)])
     X, y, weights, c = units.rounded(
-        data * (X + shift) / units.length, data * y, shares, units.objective
+        data * (X + shift) / units.length, data * (y + level), shares, units.objective
     )
     whole = np.column_stack([X, np.ones(ROWS)]) if intercept else X
     shares = weights / weights.sum(dtype=np.longdouble)
@@ -45,7 +48,9 @@ def _linear_model(rng, units, term, make, row, X, y, shares, intercept, data, wo
 
     slope = c * (shares * abs(row(np.zeros(ROWS), y)[1])) @ abs(whole)
     part = Part(float(c) * make(X, y, weights=weights, intercept=intercept), value)
-    return Cost(part, worth * units.objective, slope, -data * shift @ term.u if intercept else None)
+    return Cost(
+        part, worth * units.objective, slope, data * (level - shift @ term.u) if intercept else None
+    )
 
 
 def _regression(rng, units, term, intercept, make, row, residuals, slopes, noise, degree):

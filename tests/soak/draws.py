@@ -27,13 +27,20 @@ class Program(NamedTuple):
     sweep: bool = False
     size: int = 6
     most_steps: int = 1000
-    """Fewer where a step is dear."""
+    """Fewer where a step is expensive."""
+    raw: bool = False
+    """Columns with units of 1e-3 to 1e5, large means, and some all but equal."""
 
     @property
     def name(self):
         method = getattr(self.method, "__name__", "unnamed")
         words = [method, self.cost.__name__, self.term.__name__, self.dtype]
-        flags = {"intercept": self.intercept, "sweep": self.sweep, "wide": self.size > 6}
+        flags = {
+            "intercept": self.intercept,
+            "sweep": self.sweep,
+            "wide": self.size > 6,
+            "raw": self.raw,
+        }
         return "-".join(words + [word for word, on in flags.items() if on])
 
 
@@ -72,6 +79,9 @@ def _units(rng, program):
         sizes = np.outer([objective, data**2, objective * data**2], [1, length**-2])
         if abs(np.log10(sizes)).max() < 0.7 * np.log10(np.finfo(program.dtype).max):
             break
+    if program.raw:
+        length = power(rng, -5, 3, program.size)
+        return Units(program.dtype, objective, 1.0, rows, length, power(rng, 0, digits + 1), True)
     spread = 0 if program.term in terms.ROUND else rng.choice([0, digits / 2])
     length *= power(rng, -spread, spread, program.size)
     return Units(program.dtype, objective, data, rows, length, power(rng, 0, digits))
@@ -96,26 +106,29 @@ def draw(program, seed, number):
     most = program.most_steps
     steps = most if rng.random() < 0.6 else int(most ** rng.random()) - 1
     if program.method is None and rng.random() < 0.5:
-        steps = max(steps, 200)  # from here on, the eager plan runs
+        steps = most
     slope, part = cost.slope + cost.worth * abs(normal), term.part(cost.worth)
     minimiser, x0 = units.rounded(minimiser, x0)
     return Draw(program, units, cost, part, minimiser, lengths, slope, term.empty, x0, tol, steps)
 
 
-def solve(draw):
-    """The library's answer in NumPy arrays, from an eager call as a user makes it."""
-    program, cost, term = draw.program, draw.cost.part.function, draw.term.function
-    method = program.method and program.method()
+def _call(program, cost, term, x0, tol, max_steps):
+    method, limits = program.method and program.method(), {"tol": tol, "max_steps": max_steps}
+    if not program.sweep:
+        problem = cost if term is None else term if cost is None else cost + term
+        return cx.solve(problem, method, x0, **limits)
+    grid = {"t": np.asarray(STRENGTHS, program.dtype)}
+    return cx.sweep(lambda t: (cost + t * term, method, x0), grid, **limits)[STRENGTHS.index(1.0)]
+
+
+_traced_call = jax.jit(_call, static_argnums=0)
+
+
+def solve(draw, traced=False):
+    """The library's answer in NumPy arrays, from a call as a user makes it: eager, or under `jit`."""
+    program, functions = draw.program, (draw.cost.part.function, draw.term.function)
     x0 = (draw.x0[:-1], draw.x0[-1]) if program.intercept else draw.x0
-    limits = {"tol": draw.tol, "max_steps": draw.max_steps}
     with warnings.catch_warnings(action="ignore", category=cx.ConvergenceWarning):
-        if program.sweep:
-            grid = {"t": np.asarray(STRENGTHS, program.dtype)}
-            lanes = jax.device_get(
-                cx.sweep(lambda t: (cost + t * term, method, x0), grid, **limits)
-            )
-            sol = lanes[STRENGTHS.index(1.0)]
-        else:
-            problem = cost if term is None else term if cost is None else cost + term
-            sol = jax.device_get(cx.solve(problem, method, x0, **limits))
+        call = _traced_call if traced else _call
+        sol = jax.device_get(call(program, *functions, x0, draw.tol, draw.max_steps))
     return sol.replace(x=np.append(*sol.x) if program.intercept else sol.x)

@@ -18,6 +18,8 @@ class Units(NamedTuple):
     """x = length·u, entry by entry."""
     condition: float
     """The spread of the singular values of each matrix."""
+    raw: bool = False
+    """Whether columns and targets have means of up to 3,000 deviations, where there is an intercept."""
 
     def rounded(self, *values):
         """As the library gets them. The truth is computed from these, in long double."""

@@ -19,6 +19,19 @@ QUICK = [
 
 PROGRAMS = [
     *QUICK,
+    *(
+        Program(None, cost, term, dtype, intercept=True, raw=True, sweep=term is t.net)
+        for cost, term in [
+            (c.squares, t.lasso),
+            (c.squares, t.free),
+            (c.logistic, t.net),
+            (c.huber, t.ridge),
+            (c.poisson, t.lasso),
+        ]
+        for dtype in (SINGLE, DOUBLE)
+    ),
+    Program(cx.Nesterov, c.squares, t.lasso, SINGLE, intercept=True, raw=True),
+    Program(cx.LBFGS, c.squares, t.free, DOUBLE, intercept=True, raw=True),
     Program(None, c.squares, t.free, SINGLE),
     Program(None, c.squares, t.net, SINGLE, size=40),
     Program(None, c.logistic, t.lasso, SINGLE, intercept=True),

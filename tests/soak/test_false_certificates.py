@@ -37,6 +37,16 @@ def test_no_answer_is_false(program, finished, record_property):
         draw = draws.draw(program, SEED, number)
         sol = draws.solve(draw)
         found += [f"draw {number}: {lie}" for lie in lies(draw, sol)]
+        if program.method is None:
+            traced = draws.solve(draw, traced=True)
+            found += [f"draw {number} under jit: {lie}" for lie in lies(draw, traced)]
+            record_property("statuses", "same" if traced.status == sol.status else "different")
+            if not (draw.empty or draw.cost.endless) and draw.max_steps == program.most_steps:
+                error = (draw.value(sol.x)[0] - (best := draw.value(draw.minimiser)[0])) / abs(
+                    best or 1
+                )
+                end = "converged" if sol.converged else "right" if error <= draw.tol else "short"
+                record_property(f"by default in {program.dtype}", end)
         record_property(
             "draw", cx.Status(int(sol.status)).name + " by the gap" * int(sol.certified)
         )

@@ -45,6 +45,8 @@ class Condition(Module):
     multipliers: bool
     layout: Layout = static()
     images: Layout = static()
+    warns: bool = static(default=True)
+    """Whether a derivative may call the host to warn."""
 
     @staticmethod
     def at(problem: Sum, x: Tree, multipliers: bool) -> Condition:

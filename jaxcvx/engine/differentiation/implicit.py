@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcvx.core import sharding, tree
+from jaxcvx.core import programs, sharding, tree
 from jaxcvx.core.arrays import is_float, is_traced
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.core.tree import Tree
@@ -21,7 +21,13 @@ from jaxcvx.engine.call import Call
 from jaxcvx.engine.differentiation.condition import Condition, Pair
 from jaxcvx.engine.differentiation.newton import Jacobian, least_softness
 from jaxcvx.engine.differentiation.refine import at_a_kink, refine
-from jaxcvx.engine.differentiation.tangents import detached, jvp_of_perturbed, moving_with, warn_if
+from jaxcvx.engine.differentiation.tangents import (
+    detached,
+    jvp_of_perturbed,
+    moving_with,
+    warn_if,
+    warnings_are_shown,
+)
 from jaxcvx.engine.family import Family
 from jaxcvx.functions.rules.sum import Sum
 
@@ -46,19 +52,23 @@ KINK = (
 
 def attach(call: Call, solution: Solution) -> Solution:
     """`solution`, which was computed from `detached` inputs, as a function of `call`."""
-    return _attach(call, solution) if is_traced((call, solution)) else solution
+    return (
+        _attach(warnings_are_shown(), call, solution) if is_traced((call, solution)) else solution
+    )
 
 
 def attach_lanes(family: Family, solutions: Solution, chunk: int) -> Solution:
     """`attach` for the lanes of a sweep, along one leading axis and `chunk` at a time."""
-    return _attach_lanes(family, solutions, chunk) if is_traced((family, solutions)) else solutions
+    if not is_traced((family, solutions)):
+        return solutions
+    return _attach_lanes(family, solutions, chunk, warnings_are_shown())
 
 
-@functools.partial(jax.jit, static_argnames="chunk")
-def _attach_lanes(family: Family, solutions: Solution, chunk: int) -> Solution:
+@functools.partial(jax.jit, static_argnames=("chunk", "warns"))
+def _attach_lanes(family: Family, solutions: Solution, chunk: int, warns: bool) -> Solution:
     def one(lane: tuple[jax.Array, Solution]) -> Solution:
         calls = family.lanes(lane[0][None])
-        return _attach(calls.with_own([u[0] for u in calls.own()]), lane[1])
+        return _attach(warns, calls.with_own([u[0] for u in calls.own()]), lane[1])
 
     lanes = jnp.arange(family.grid.size, dtype=jnp.int32), solutions
     if chunk >= family.grid.size:
@@ -66,16 +76,16 @@ def _attach_lanes(family: Family, solutions: Solution, chunk: int) -> Solution:
     return lax.map(jax.checkpoint(one), lanes, batch_size=chunk)
 
 
-@jax.custom_jvp
-def _attach(call: Call, solution: Solution) -> Solution:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(warns: bool, call: Call, solution: Solution) -> Solution:
     return solution
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _attach_jvp(warns: bool, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     call, solution = primals
     solution = detached(solution)
-    found = sharding.unchecked(_refined, detached(call.problem), solution)
+    found = sharding.unchecked(lambda *u: _refined(*u, warns), detached(call.problem), solution)
     return jvp_of_perturbed(lambda c: _differentiable(c, solution, found), call, tangents[0])
 
 
@@ -88,15 +98,16 @@ class _Refined(NamedTuple):
     better: jax.Array
 
 
-@jax.jit
-def _refined(problem: Sum, solution: Solution) -> _Refined:
+@functools.partial(programs.program, static_argnames="warns")
+def _refined(problem: Sum, solution: Solution, warns: bool) -> _Refined:
     with jax.default_matmul_precision("highest"):
         usable = (solution.status <= Status.STALLED) & tree.all_finite(solution.x)
         x = tree.where(usable, solution.x, tree.zeros_like(solution.x))
         condition, y = _first_guess(problem, x, solution.dual)
+        condition = condition.replace(warns=warns)
         z, settled = refine(condition, tree.flat(x), y, usable)
         z, better = (
-            _with_doubts(condition, z, solution, usable, settled),
+            _with_warnings(condition, z, solution, usable, settled) if warns else z,
             solution.converged & settled,
         )
         value = problem.cost(condition.layout.restore(condition.point(z.v)))
@@ -162,7 +173,7 @@ def _first_guess(problem: Sum, x: Tree, dual: Tree) -> tuple[Condition, jax.Arra
     return condition, condition.joined(guesses, flat)
 
 
-def _with_doubts(
+def _with_warnings(
     condition: Condition, z: Pair, solution: Solution, usable: jax.Array, settled: jax.Array
 ) -> Pair:
     x = condition.point(z.v)
@@ -197,7 +208,8 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
                 lambda u: pair(apply(jnp.concatenate(u))), pair(target), transposed, usable
             )
         failed = usable & ~solved & tree.all_finite(target)
-        return warn_if(failed, UNSOLVED, jnp.where(solved, jnp.concatenate(move), jnp.nan))
+        flat = jnp.where(solved, jnp.concatenate(move), jnp.nan)
+        return warn_if(failed, UNSOLVED, flat) if condition.warns else flat
 
     with jax.default_matmul_precision("highest"):
         flat, problem = jnp.concatenate(z), condition.problem

@@ -67,6 +67,16 @@ def _moving_with_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     return moving_with(*primals), jax.tree.map(masked, tangents[1])
 
 
+def warnings_are_shown() -> bool:
+    """False while `DerivativeWarning` is filtered to "ignore"."""
+    for action, message, category, module, _ in warnings.filters:
+        if issubclass(DerivativeWarning, category) and (
+            action != "ignore" or not (message or module)
+        ):
+            return action != "ignore"
+    return True
+
+
 def warn_if(condition: jax.Array, message: str, values: Tree) -> Tree:
     """`values`, with a `DerivativeWarning` when they are computed if `condition` holds in any lane."""
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcvx.core import tree
+from jaxcvx.core import programs, tree
 from jaxcvx.core.function import Evaluation
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.losses.loss import Loss
@@ -58,7 +58,7 @@ class GramForm(Wrapper):
         return self.function.evaluate(x, free, hint)
 
 
-@jax.jit
+@programs.program
 def _moments(loss: Loss) -> tuple[Dense, jax.Array, Tree, jax.Array | None]:
     shares = loss.weigh(jnp.ones(loss.n_terms, loss.y.dtype))
     matrix = weighted_gram(loss.X, shares, shares.dtype)

@@ -70,7 +70,7 @@ def test_a_sweep_resumes_in_the_middle_of_its_lanes(half_done, whole, monkeypatc
         starts.append(carry and int(np.min(carry.tree.checks)))
         return advance(calls, limits, carry, *rest)
 
-    spy.outermost = advance.outermost
+    spy.lower = advance.lower
     monkeypatch.setattr(runner, "_advance", spy)
     with watched() as finished:
         sols = path(half_done)
