@@ -69,9 +69,9 @@ COMPONENTS = {
 @pytest.mark.parametrize(
     ("name", "proximal", "size"),
     [
-        ("AbsoluteError", "joint", 2),
+        pytest.param("AbsoluteError", "joint", 2, marks=pytest.mark.slow),
         ("LeastSquares", "joint", 3),
-        ("own kink", True, 3),
+        pytest.param("own kink", True, 3, marks=pytest.mark.slow),
         ("own smooth", True, 1),
     ],
 )
@@ -142,6 +142,7 @@ def test_gradient_projection_searches_along_the_feasible_direction():
     assert len(shares) == 6 and min(shares) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "relaxation", [0.5, cx.steps.Exact()], ids=["number", "limited minimisation"]
 )

@@ -210,6 +210,7 @@ NEW = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NEW)
 def test_no_smoothness_need_be_declared_at_any_scale(name):
     case = instance("random", 0.02, 0.01)

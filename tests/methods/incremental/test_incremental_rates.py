@@ -78,6 +78,7 @@ def test_svrg_meets_its_linear_rate():
     assert np.all(errors(xs).mean(0) <= bound) and bound[-1] < 1e-8
 
 
+@pytest.mark.slow
 def test_katyusha_meets_its_accelerated_rate_and_overtakes_saga():
     """Kovalev, Horváth and Richtárik's bound, where the condition number is 50 times N."""
     A, mu = X * [1, 1, 0.01, 0.01], 1e-4
