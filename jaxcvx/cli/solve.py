@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
 import math
 import re
@@ -27,6 +28,8 @@ from jaxcvx.io.sdpa import read_sdpa
 from jaxcvx.io.text import FileError, read_text
 
 FORMATS = "mps", "sdpa", *instances.FORMATS
+SMALL = 2**18
+"""With at most this many entries in A, optimising the compiled code costs more than it saves."""
 _SUFFIXES = {".mps": "mps", ".qps": "mps", ".dat-s": "sdpa", ".sdpa": "sdpa"}
 _MPS = re.compile(r"^[ \t]*ROWS[ \t]*$", re.IGNORECASE | re.MULTILINE)
 _ANSWERS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED
@@ -48,14 +51,16 @@ def run(options: argparse.Namespace) -> int:
     instance, model, is_program = _load(options)
     method, started = options.method or instance.method, time.perf_counter()
     solver: Any = solve_accurately if is_program else solve
-    solution = solver(
-        instance.problem,
-        method,
-        tol=options.tol or instance.tol,
-        max_steps=options.max_steps or instance.max_steps,
-        progress=sys.stderr.isatty(),
-        checkpoint=options.checkpoint,
-    )
+    small = model is not None and math.prod(model.A.shape) <= SMALL and options.method is None
+    with _unoptimised() if small else contextlib.nullcontext():
+        solution = solver(
+            instance.problem,
+            method,
+            tol=options.tol or instance.tol,
+            max_steps=options.max_steps or instance.max_steps,
+            progress=sys.stderr.isatty(),
+            checkpoint=options.checkpoint,
+        )
     solution = instance.restate(jax.device_get(solution))
     facts = _facts(instance, method, solution) | {"seconds": time.perf_counter() - started}
     status = Status(int(solution.status))
@@ -65,6 +70,17 @@ def run(options: argparse.Namespace) -> int:
     elif options.output:
         say(f"warning: there is no solution to write: {status.message}")
     return 0 if status in _ANSWERS else 1
+
+
+@contextlib.contextmanager
+def _unoptimised() -> Iterator[None]:
+    name = "jax_disable_most_optimizations"
+    before = jax.config.read(name)
+    jax.config.update(name, True)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
 
 
 class _Loaded(NamedTuple):

@@ -24,7 +24,6 @@ from jaxcvx.duality.local_scales import Origin, norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
-from jaxcvx.functions.sets.section import without_far_bounds
 from jaxcvx.linear.operator import along_rows
 
 ROUNDING = 2
@@ -95,7 +94,7 @@ class Certifier(Module):
         value, gradient, diagonal = _at_origin(f, x0)
         units = None
         if diagonal is not None:
-            least = tree.eps(x0) ** 2 * tree.max_abs(diagonal)
+            least = tree.eps(x0) ** 4 * tree.max_abs(diagonal)
             typical = tree.max_abs(diagonal)
             units = jax.tree.map(
                 lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
@@ -141,7 +140,7 @@ class Certifier(Module):
         bounds = [tree.number(-jnp.inf, x)]
         if dual:
             floor = None if f.floor is None or g.floor is None else f.floor + g.floor
-            bounds.append(fenchel_bound(at.minorant, without_far_bounds(g, x), x, floor))
+            bounds.append(fenchel_bound(at.minorant, g, x, floor))
         if provable and (modulus := f.strong_convexity) is not None:
             bounds.append(_curvature_bound(at, modulus, g, x))
         if as_sum(problem).convex:

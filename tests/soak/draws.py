@@ -83,6 +83,7 @@ def _units(rng, program):
         length = power(rng, -5, 3, program.size)
         return Units(program.dtype, objective, 1.0, rows, length, power(rng, 0, digits + 1), True)
     spread = 0 if program.term in terms.ROUND else rng.choice([0, digits / 2])
+    spread *= 2 if program.term in terms.ROWS else 1
     length *= power(rng, -spread, spread, program.size)
     return Units(program.dtype, objective, data, rows, length, power(rng, 0, digits))
 

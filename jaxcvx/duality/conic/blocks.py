@@ -113,6 +113,8 @@ def magnitudes(A: Operator, weights: jax.Array, axis: int, power: float) -> jax.
         return A.gather(lambda piece, u: magnitudes(piece, u, axis, power), weights, axis, combine)
     if isinstance(A, Identity):
         return size(A.factor) * weights
+    if isinstance(A, Dense) and not largest:
+        return jnp.tensordot(weights, size(A.matrix), (0, axis))
     if isinstance(A, Dense):
         return reduce(size(A.matrix) * jnp.expand_dims(weights, 1 - axis), axis=axis)
     if isinstance(A, Sparse):

@@ -14,12 +14,13 @@ from jaxcvx.core.module import Module
 from jaxcvx.duality.conic.blocks import diagonal, magnitudes
 from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval, finite_sizes
-from jaxcvx.functions.sets.set import FAR
 
 PASSES = 10
 SOFT = 0.5
 """The power of a mean that is close to the geometric one, but is not swayed by tiny entries."""
-HUGE = 1e15
+FAR, HUGE = 1e9, 1e15
+"""A bound of the first size usually stands for "no limit", and one of the second always does. It is
+enforced, but sets no scale."""
 REACH = 100
 """A bound that the origin meets sets no scale if it is this many times further than x must go."""
 

@@ -16,9 +16,8 @@ from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.penalties.entrywise import Entrywise, check_broadcast
 from jaxcvx.functions.penalties.weighted import spread
-from jaxcvx.functions.rules.wrapper import Wrapper
 from jaxcvx.functions.sets.box import Box
-from jaxcvx.functions.sets.set import FAR, SLACK, Set, own_sizes
+from jaxcvx.functions.sets.set import SLACK, Set, own_sizes
 
 
 class Section(Set):
@@ -132,25 +131,6 @@ class Section(Set):
 
 def is_box(function: Function) -> bool:
     return isinstance(function, Entrywise) and function.is_set
-
-
-def without_far_bounds(function: Function, x: Tree) -> Function:
-    """A function below this one, without the bounds that lie far beyond every entry of x.
-
-    Such a bound multiplies the rounding of a gradient into a duality gap that never closes.
-    """
-    if isinstance(function, Section):
-        return function.replace(box=without_far_bounds(function.box, x))
-    if isinstance(function, Wrapper):
-        return function.replace(function=without_far_bounds(function.function, x))
-    if not isinstance(function, Entrywise) or function.lower is None:
-        return function
-    extent = tree.max_abs(x)
-    reach = jnp.where(extent > 0, extent / tree.eps(x) ** 0.5, FAR)
-    return function.replace(
-        lower=jnp.where(function.lower <= -reach, -jnp.inf, function.lower),
-        upper=jnp.where(function.upper >= reach, jnp.inf, function.upper),
-    )
 
 
 def _held(u: jax.Array, a: jax.Array, first: jax.Array, last: jax.Array, b: Scalar) -> Any:

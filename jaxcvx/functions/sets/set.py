@@ -14,8 +14,6 @@ from jaxcvx.linear.operator import along_rows
 
 SLACK = 32
 """In eps: a point this far outside, relative to its size, is inside. Projections round too."""
-FAR = 1e9
-"""A bound of this size usually stands for "no limit". It is enforced, but sets no scale."""
 
 
 def indicator(relative_violation: jax.Array) -> jax.Array:

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
-from scipy.optimize import nnls
 
 from jaxcvx.core import tree
 from jaxcvx.core.module import Module, static
@@ -130,7 +130,7 @@ def _solve(problem: Any, eps: float) -> Optimum:
         if terms[last] == "g" and merge[:, last].sum() == 1:
             # No prox returned the last point, so g is only known to be finite in the hull of those.
             hull = x[used & (terms == "g") & (np.arange(size) != last)]
-            inside = nnls(hull.T, x[last])[1] <= eps**0.5 * abs(x[last]).max()
+            inside = scipy.optimize.nnls(hull.T, x[last])[1] <= eps**0.5 * abs(x[last]).max()
             if measured[:, last].any() or not inside:
                 return failure(Status.UNBOUNDED, np.inf)
 

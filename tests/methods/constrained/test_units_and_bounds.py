@@ -189,3 +189,21 @@ def test_a_prox_whose_linear_solve_fails_is_not_a_number():
     easy, x = np.linspace(1, 2, 200), np.ones(200)
     assert_allclose(hard(easy).prox(x, 1.0), 1 / (1 + easy))
     assert np.isnan(hard(np.geomspace(1, 1e14, 200)).prox(x, 1.0)).all()
+
+
+@slow
+@both_dtypes
+def test_the_default_for_a_quadratic_on_a_simple_set_ignores_the_units(dtype):
+    root, c, A, x = normal(0, 6, 6), 5 * normal(1, 6), normal(2, 2, 6), cp.Variable(6)
+    Q, d = root @ root.T + np.eye(6), np.logspace(-1, 1, 6) ** (5 if dtype is np.float64 else 3)
+    cost = cx.Quadratic((Q * np.outer(d, d)).astype(dtype), c * d)
+    for term, constraint in (
+        (cx.Box(-0.5 / d, 0.5 / d), cp.abs(x) <= 0.5),
+        (cx.Halfspace(-c * d, 1), -c @ x <= 1),
+        (cx.Affine((A * d).astype(dtype), [1, 1]), A @ x == 1),
+    ):
+        optimum = cp.Problem(cp.Minimize(cp.quad_form(x, Q) / 2 + c @ x), [constraint]).solve(
+            cp.CLARABEL
+        )
+        sol = cx.solve(cost + term)
+        assert sol.converged and float(sol.value) == pytest.approx(optimum, rel=2 * TOL[dtype])

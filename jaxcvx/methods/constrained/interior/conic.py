@@ -38,6 +38,8 @@ class ConicState(PrimalDualState):
     step_size: jax.Array
     futile: jax.Array
     """The number of steps that did not lower μ, as happens once rounding spoils them."""
+    reduction: jax.Array
+    """The loop makes this infinite once the lane has finished."""
 
 
 def choose_way(program: ConicProgram, dense_hessian: bool = False) -> tuple[str, int]:
@@ -70,7 +72,7 @@ def start(program: ConicProgram, units: Units, v: jax.Array) -> ConicState:
     y = jnp.zeros_like(units.rows)
     x = program.restore(v)
     return ConicState(
-        x, v, y, program, units, Rays.none(y), form, point, one, 0 * one, jnp.int32(0)
+        x, v, y, program, units, Rays.none(y), form, point, one, 0 * one, jnp.int32(0), one
     )
 
 
@@ -80,7 +82,7 @@ def step(state: ConicState, way: str, seek: bool = True) -> ConicState:
     if seek:
         cost = {"P": form.P, "ridge": form.ridge, "q": form.q}
         form = form.replace(**tree.where(state.rays.seeking, tree.zeros_like(cost), cost))
-    point, alpha = predictor_corrector.step(form, old, way, state.boost)
+    point, alpha = predictor_corrector.step(form, old, way, state.boost, state.reduction < jnp.inf)
     mu = predictor_corrector.complementarity(form, point)
     futile = state.futile + (mu > 0.99 * old.mu).astype(jnp.int32)
 
@@ -114,8 +116,8 @@ def violation_level(state: ConicState) -> Any:
     If they do, μ/τ² stays above the contradiction, however small that is beside the tolerance.
     """
     form, point = state.embedding, state.point
-    level = resolution(point.mu)
-    return jnp.inf if form.cones else jnp.where(point.mu > level * point.tau**2, level, jnp.inf)
+    undecided = point.mu > resolution(point.mu) * point.tau**2
+    return jnp.inf if form.cones else jnp.where(undecided, tree.number(0, point.mu), jnp.inf)
 
 
 def more_regular(boost: jax.Array, sound: jax.Array) -> jax.Array:

@@ -169,10 +169,13 @@ class NewtonSystem:
         return functools.reduce(jnp.maximum, (linear, *ends, *map(jnp.max, cones)))
 
 
-def step(form: Embedding, at: Point, way: str, boost: jax.Array) -> tuple[Point, jax.Array]:
+def step(
+    form: Embedding, at: Point, way: str, boost: jax.Array, running: jax.Array
+) -> tuple[Point, jax.Array]:
     """The next point, and the step size that led to it. Both may be NaN."""
     mu = at.mu
-    exact = any_lane(jnp.any(form.fixed) | (mu < tree.eps(mu) ** 0.6 * at.tau**2) | (boost > 1))
+    delicate = jnp.any(form.fixed) | (mu < tree.eps(mu) ** 0.6 * at.tau**2) | (boost > 1)
+    exact = any_lane(running & delicate)
     newton = NewtonSystem(form, at, way, boost, exact)
     points, growth_aim = newton.points, newton.growth_aim()
 

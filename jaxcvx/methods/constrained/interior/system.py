@@ -17,6 +17,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
 from jaxcvx.core import tree
+from jaxcvx.core.lanes import any_lane
 from jaxcvx.linear.gram import gram
 
 Solver = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -36,7 +37,11 @@ class System(NamedTuple):
     def shifts(self, level: jax.Array, dual_level: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The regularisation of the variables and of the rows, in the units that they now have."""
         x, y = self.growth
-        rows = jnp.max(abs(self.A[: self.kept]) * x[None], axis=1, initial=1) / y
+        rows = lax.cond(
+            any_lane(jnp.any(x > 1)),
+            lambda: jnp.max(abs(self.A[: self.kept]) * x[None], axis=1, initial=1) / y,
+            lambda: 1 / y,
+        )
         rows = jnp.pad(rows, (0, len(self.A) - self.kept), constant_values=1)
         return level / x, dual_level * rows
 
