@@ -12,7 +12,6 @@ from jaxcvx.core.solution import ConvergenceWarning, DerivativeWarning, Solution
 from jaxcvx.duality.split import split
 from jaxcvx.engine.explain import explain
 from jaxcvx.engine.solve import solve
-from jaxcvx.engine.storage import Checkpoint, CheckpointError, load, save
 from jaxcvx.engine.sweep import sweep
 from jaxcvx.functions import *  # noqa: F403
 from jaxcvx.interop import Optax, to_optax
@@ -24,6 +23,7 @@ from jaxcvx.methods.incremental import *  # noqa: F403
 from jaxcvx.methods.polyhedral import *  # noqa: F403
 from jaxcvx.methods.subgradient import *  # noqa: F403
 from jaxcvx.selection import *  # noqa: F403
+from jaxcvx.storage import Checkpoint, CheckpointError, load, save
 from jaxcvx.studies import *  # noqa: F403
 
 if TYPE_CHECKING:

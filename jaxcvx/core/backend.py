@@ -15,22 +15,23 @@ def _is_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiler_options(brief: bool = False) -> dict[str, Any]:
+def compiler_options(effort: int) -> dict[str, Any]:
     """For the outermost program of an eager call. None of them changes what is computed.
 
-    A `brief` program runs once on little data, so optimising its code would take longer than it saves.
+    An `effort` of 2 gives the fastest code. At 1 it compiles in half the time, and entrywise work is
+    up to a third slower. At 0 it compiles in half of that, for a program that runs once on little data.
     """
     if not _is_cpu():
         return {}
+    # XLA hands each sum and the arithmetic before it to a library, for which it first writes every
+    # constant out as a whole array. That triples the time of a pass over the rows.
     options: dict[str, Any] = {
-        # XLA hands each sum and the arithmetic before it to a library, for which it first writes
-        # every constant out as a whole array. That triples the time of a pass over the rows.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        # These two halve the time to compile.
-        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     }
-    if not jax.config.read("jax_disable_most_optimizations"):
-        options["xla_backend_optimization_level"] = 0 if brief else 1
+    if effort < 2:
+        options["xla_cpu_use_fusion_emitters"] = False
+        if not jax.config.read("jax_disable_most_optimizations"):
+            options["xla_backend_optimization_level"] = effort
     return options
 
 

@@ -113,6 +113,7 @@ class _Declarations:
     floor: Any = None
     quadratic: Any = False
     linear: Any = False
+    polyhedral: Any = False
     separable: Any = False
     groups: Any = None
     is_set: Any = False
@@ -142,6 +143,7 @@ class Function(Module, _Declarations):
     - `strong_convexity`: the modulus, or None.
     - `floor`: a number that f never goes below, or None.
     - `quadratic`, `linear`: the Hessian is constant; it is zero.
+    - `polyhedral`: the largest of finitely many affine functions, so that cuts become exact.
     - `separable`: a sum over the entries of x, so `prox` takes one step size for each.
     - `groups`: for a sum over groups of the rows of x, each row's label, counted from 0. `prox` then
       takes one step size for each entry, as long as it is the same within a group.
@@ -250,6 +252,22 @@ class Function(Module, _Declarations):
         alone, the others being 0. None if there is no form that is cheaper than the whole.
         """
         return None
+
+    def interior(self, origin: Tree) -> Tree:
+        """The default start: `origin`, or for a function that is infinite there, a point inside."""
+        return origin
+
+    def typical_value(self, x: Tree) -> Scalar | None:
+        """The size of the values near x, for a function whose curvature overstates that."""
+        return None
+
+    def preferred_method(self) -> Any:
+        """The method to run if this is the whole problem and none is named, or None."""
+        return None
+
+    def unscaled(self) -> tuple[Scalar, Any]:
+        """`(c, f)` such that this function is c·f, and f is no multiple of another."""
+        return 1, self
 
     def zeros(self, dtype: Any) -> Tree | None:
         """The origin, if the function knows the shape of x."""

@@ -7,6 +7,7 @@ factorisation) stays one array.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -28,7 +29,7 @@ MOST_STEPS = 2**31 - 1024
 """Steps are counted in 32 bits, and a block may look beyond the limit."""
 
 
-class Judge(Protocol):
+class Certifying(Protocol):
     """Measures points. It is a pytree, made by `jaxcvx.duality` from the problem."""
 
     def measure(self, problem: Function, x: Tree, report: Report) -> Measurement: ...
@@ -84,7 +85,7 @@ class Carry(Module):
     """Everything that the loop carries, so that a run can be left and taken up again."""
 
     state: Any
-    judge: Judge
+    certifier: Certifying
     record: Record
     watch: Watch
     history: History | None
@@ -96,7 +97,24 @@ class Carry(Module):
         return self.record.status == RUNNING
 
 
-def start(problem: Function, method: Method, state: Any, judge: Judge, limits: Limits) -> Carry:
+class Solvable(Protocol):
+    """A problem with a method and a start, as a pytree. `jaxcvx.engine` makes it from the arguments."""
+
+    @property
+    def problem(self) -> Any: ...
+
+    @property
+    def method(self) -> Method: ...
+
+    @property
+    def x0(self) -> Tree: ...
+
+    def start(self, limits: Limits) -> Carry: ...
+
+
+def start(
+    problem: Function, method: Method, state: Any, certifier: Certifying, limits: Limits
+) -> Carry:
     """The carry before anything is measured. The first block takes no step and checks the start."""
     x, zero = state.x, jnp.int32(0)
     inf, nothing = tree.number(jnp.inf, x), tree.number(0, x)
@@ -111,7 +129,7 @@ def start(problem: Function, method: Method, state: Any, judge: Judge, limits: L
         entry = History(inf, inf, inf, inf, metrics=metrics)
         history = jax.tree.map(lambda u: jnp.zeros((entries, *u.shape), u.dtype), entry)
     record = Record(x, unknown, dual, zero, zero, status)
-    return Carry(state, judge, record, Watch.of(x), history, zero, zero)
+    return Carry(state, certifier, record, Watch.of(x), history, zero, zero)
 
 
 def advance(
@@ -152,9 +170,19 @@ def run_block(
     problem: Function, method: Method, limits: Limits, carry: Carry, scan: Any = lax.scan
 ) -> Carry:
     """A block of steps and the check after it."""
-    with full_precision():
+
+    def block(carry: Carry, scan: Any) -> Carry:
         stepped = _take_steps(problem, method, limits, carry, scan)
         return _check(problem, method, limits, stepped, progressed=stepped.steps > carry.steps)
+
+    with full_precision():
+        if limits.stride != 1 or _searches(carry.state) or not hasattr(carry.state, "gradient"):
+            return block(carry, scan)
+        # The step evaluates the problem at the point that the check measures. With no loop or
+        # branch between the two, the compiler computes that once.
+        due = any_lane((carry.checks > 0) & (carry.steps < limits.max_steps))
+        idle = functools.partial(_check, problem, method, limits, progressed=jnp.asarray(False))
+        return lax.cond(due, lambda c: block(c, None), idle, carry)
 
 
 def _searches(state: Any) -> bool:
@@ -201,8 +229,11 @@ def _take_steps(
         best = record.x, jnp.where(feasible, record.at.value, jnp.inf)  # type: ignore[assignment]
     before, length = (carry.state, carry.steps, best), limits.block(method)
     # A loop of one step would only give `vmap` another level to trace again.
-    stepped = guarded(before, None) if length == 1 else scan(guarded, before, length=length)
-    state, steps, new_best = stepped[0]
+    if scan is None:  # `run_block` has made the test
+        state, steps, new_best = step(before)
+    else:
+        stepped = guarded(before, None) if length == 1 else scan(guarded, before, length=length)
+        state, steps, new_best = stepped[0]
     if keeps_best:
         x, value = new_best  # type: ignore[misc]
         found = record.replace(
@@ -219,7 +250,7 @@ def _check(
     state, old, tol = carry.state, carry.record, limits.tol
     report = method.report(problem, state)
     x = state.x if report.x is None else report.x
-    measured = carry.judge.measure(problem, x, report)
+    measured = carry.certifier.measure(problem, x, report)
     # A bound stays true, but a lane that can no longer renew it must be free to stop without it.
     lost = measured.lower_bound == -jnp.inf
     bound = jnp.where(lost, -jnp.inf, jnp.fmax(measured.lower_bound, old.at.lower_bound))
@@ -249,7 +280,7 @@ def _check(
         wanted = stopping.reduction(now, tol)
         state = state.replace(reduction=jnp.where(record.status == RUNNING, wanted, jnp.inf))
     history = _write_history(limits, carry, x, now, best.at)
-    return Carry(state, carry.judge, record, watch, history, carry.steps, carry.checks + 1)
+    return Carry(state, carry.certifier, record, watch, history, carry.steps, carry.checks + 1)
 
 
 def _failure(
@@ -257,7 +288,7 @@ def _failure(
 ) -> jax.Array:
     # With multipliers, the value may explode on the way to a proof that there is no solution.
     failure = carry.watch.failure(x, now, carry.checks, may_explode=report.violation is not None)
-    if carry.judge.overflow_only(problem):
+    if carry.certifier.overflow_only(problem):
         return failure
     rising = carry.watch.value > carry.watch.least_value + now.noise
     return choose_status((jnp.isnan(now.value) & ~rising, Status.NON_FINITE), otherwise=failure)
@@ -333,14 +364,14 @@ def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> S
     record, history = carry.record, carry.history
     if _keeps_best(method, carry.state):
         # The best point may lie between two checks, where only its value was taken.
-        again = carry.judge.measure(problem, record.x, Report())
+        again = carry.certifier.measure(problem, record.x, Report())
         record = record.replace(at=again._replace(lower_bound=record.at.lower_bound))
     if history is not None:
         last = -(-record.steps // limits.stride)
         entries = jnp.arange(len(history.value), dtype=jnp.int32)
         history = jax.tree.map(lambda h: h[jnp.minimum(entries, last)], history)
         history = history.replace(stride=limits.stride)
-    constant = carry.judge.constant(problem)
+    constant = carry.certifier.constant(problem)
     at, converged = record.at, record.status == Status.CONVERGED
     invalid = record.status == Status.INVALID
     at = at._replace(lower_bound=jnp.where(invalid, -jnp.inf, at.lower_bound))

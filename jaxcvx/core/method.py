@@ -18,7 +18,7 @@ from jaxcvx.core.tree import Tree
 class Report(NamedTuple):
     """What a method knows beyond its iterate. Every item is optional.
 
-    - `x`: the point to judge, when it is not `state.x` (an average, say).
+    - `x`: the point to certify, when it is not `state.x` (an average, say).
     - `minorant`: one of the terms that are not sets, such as an aggregate of cuts.
     - `hint`: an estimate of the dual variable of the loss, for the Fenchel gap.
     - `lower_bound`: a bound on the optimum that the method has proved, added constants left out.
@@ -28,8 +28,8 @@ class Report(NamedTuple):
       `CONVERGED`.
     - `violation`: replaces the relative violation, for a method that can weigh each constraint by
       its multiplier.
-    - `evaluation`: that of the terms outside the proximable part at the judged point, where the
-      method has it and another would be dear.
+    - `evaluation`: that of the terms outside the proximable part at that point, where the
+      method has it and another would be costly.
     """
 
     x: Tree = None
@@ -131,6 +131,10 @@ class Method(Module, _Declarations):
 
     def report(self, problem: Function, state: Any) -> Report:
         return Report()
+
+    def theorem(self, run: Any) -> Any:
+        """For `compare`: the method's own bound on its error in this run, or None."""
+        return None
 
     @property
     def name(self) -> str:

@@ -9,11 +9,13 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxcvx.core import backend
 from jaxcvx.core.arrays import is_traced
 
+ONCE, LOOP = (0, 1), (1, 2)
+"""The efforts for a program that starts a solve, and for one that takes a method's steps."""
 MOST_PROGRAMS = 64
 LITTLE_DATA = 2**18
 on_compile: ContextVar[Callable[[], None]] = ContextVar("on_compile", default=lambda: None)
@@ -22,13 +24,7 @@ on_compile: ContextVar[Callable[[], None]] = ContextVar("on_compile", default=la
 
 def is_eager() -> bool:
     """Whether a JAX operation runs now, rather than being staged into someone's `jit` or `scan`."""
-    return not isinstance(-_probe(), jax.core.Tracer)
-
-
-@functools.cache
-def _probe() -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return jnp.zeros((), jnp.int32)
+    return not isinstance(jax.lax.neg(np.zeros((), np.int32)), jax.core.Tracer)
 
 
 @functools.cache
@@ -48,9 +44,11 @@ class program:
     `MOST_PROGRAMS` outermost ones that were used last are kept.
     """
 
-    def __init__(self, fn: Callable[..., Any], once: bool = False, **jit_options: Any) -> None:
-        """`once` says that the program has no long loop, as at the start of a solve."""
-        self._once = once
+    def __init__(
+        self, fn: Callable[..., Any], efforts: tuple[int, int] = (1, 1), **jit_options: Any
+    ) -> None:
+        """`efforts` are those of `backend.compiler_options`, on little data and on much."""
+        self._efforts = efforts
         functools.update_wrapper(self, fn)
         self._fn, self._jit_options, self._nested = fn, jit_options, jax.jit(fn, **jit_options)
 
@@ -74,6 +72,6 @@ def _compiled(owner: program, structure: Any, shapes: Any) -> Any:
     """JAX keeps a function's programs for as long as the function lives, so each gets its own."""
     on_compile.get()()
     own = functools.wraps(owner._fn)(lambda *args, **kwargs: owner._fn(*args, **kwargs))
-    brief = owner._once and sum(map(math.prod, shapes)) <= LITTLE_DATA
-    options = {k: v for k, v in backend.compiler_options(brief).items() if _known(k, v)}
+    effort = owner._efforts[sum(map(math.prod, shapes)) > LITTLE_DATA]
+    options = {k: v for k, v in backend.compiler_options(effort).items() if _known(k, v)}
     return jax.jit(own, compiler_options=options or None, **owner._jit_options)

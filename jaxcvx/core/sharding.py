@@ -138,7 +138,12 @@ def unchecked(fn: Any, *args: Any) -> Any:
     if not (axes := _varying_axes(args)):
         return fn(*args)
     whole = PartitionSpec()
-    inner = jax.shard_map(fn, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)
+
+    def plain(*args: Any) -> Any:
+        # The arguments keep their marks, which `jax.grad` would check, until they meet an operation.
+        return fn(*jax.tree.map(lambda u: jax.lax.select(True, u, u), args))
+
+    inner = jax.shard_map(plain, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)
     return jax.tree.map(
         lambda u: jax.lax.pcast(u, tuple(axes - _varying_axes(u)), to="varying"),
         jax.jit(inner)(*args),

@@ -16,7 +16,6 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.tree import Tree
-from jaxcvx.functions.rules.scaled import Scaled
 from jaxcvx.functions.rules.sum import as_sum
 
 REACH = 1 / 64
@@ -62,17 +61,9 @@ def scales_near(
     limit = jnp.where(known & pole, jnp.minimum(limit, near), limit)
     size = jnp.where(rise > 0, MARGIN * (rise + abs(at.value)), jnp.inf)
 
-    if typical := [u for term in as_sum(f).terms if (u := _typical(term, x)) is not None]:
+    if typical := [u for term in as_sum(f).terms if (u := term.typical_value(x)) is not None]:
         most = MARGIN * (abs(at.value) + sum(typical))
         most = jnp.where(most > 0, most, jnp.inf)
         limit = jnp.minimum(limit, tree.ratio(most, tree.scaled_norm(x), jnp.inf))
         size = jnp.minimum(size, most)
     return limit, size
-
-
-def _typical(term: Function, x: Tree) -> Any:
-    """What a term says of the size of its values, if even its curvature overstates that."""
-    if isinstance(term, Scaled):
-        inner = _typical(term.function, x)
-        return None if inner is None else abs(term.factor) * inner
-    return term.typical_value(x) if hasattr(term, "typical_value") else None

@@ -57,12 +57,12 @@ class Call(Module):
         check_fit(hoisted, chosen)
         return arrays.cast(Call(hoisted, chosen.hoisted(x), x, method is not None), tree.dtype(x))
 
-    def start(self, limits: Limits, state: Any = None, judge: Certifier | None = None) -> Carry:
-        """From x0; or from the `state` and `judge` of a neighbouring problem."""
+    def start(self, limits: Limits, state: Any = None, certifier: Certifier | None = None) -> Carry:
+        """From x0; or from the `state` and `certifier` of a neighbouring problem."""
         with arrays.full_precision():
-            judge = judge or Certifier.of(self.problem, self.x0, limits.tol)
+            certifier = certifier or Certifier.of(self.problem, self.x0, limits.tol)
             state = self.method.init(self.problem, self.x0) if state is None else state
-            carry = loop.start(self.problem, self.method, state, judge, limits)
+            carry = loop.start(self.problem, self.method, state, certifier, limits)
             empty = Sides.of(self.problem).g.empty(self.x0) & carry.running
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
         return carry.replace(record=carry.record.replace(status=status))

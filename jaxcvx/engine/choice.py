@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 
 from jaxcvx.core import tree
+from jaxcvx.core.capabilities import Spectral
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.tree import Tree
@@ -38,8 +39,8 @@ def choose(problem: Function, x: Tree, fixed_steps: bool = False) -> tuple[Metho
     With `fixed_steps` it is one whose steps are cheap and have a derivative.
     """
     terms = as_sum(problem).terms
-    if len(terms) == 1 and hasattr(terms[0], "preferred_method"):
-        return terms[0].preferred_method(), f"{terms[0].name} has a method of its own"
+    if len(terms) == 1 and (own := terms[0].preferred_method()) is not None:
+        return own, f"{terms[0].name} has a method of its own"
     with contextlib.suppress(SplitError):
         if not fixed_steps and ProximalNewton().parts(problem).loss.X.resident:
             return ProximalNewton(), "a smooth loss of a linear model and a penalty with a prox"
@@ -58,7 +59,7 @@ def choose(problem: Function, x: Tree, fixed_steps: bool = False) -> tuple[Metho
         return found
     if all(t.smooth or t.is_set for t in terms) and fits(problem, SimplicialDecomposition()):
         return SimplicialDecomposition(), "a smooth cost on a compact set with a linear oracle"
-    if any(hasattr(term, "compress") for term in terms) and fits(problem, SpectralBundle()):
+    if any(isinstance(term, Spectral) for term in terms) and fits(problem, SpectralBundle()):
         return SpectralBundle(), "the cost holds the largest eigenvalue of a matrix"
     for method in Bundle(), SimplicialDecomposition():
         if all(term.convex for term in terms) and fits(problem, method):

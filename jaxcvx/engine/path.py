@@ -174,12 +174,12 @@ class Path(Module):
 
         def one(chain: jax.Array, place: jax.Array, carry: Any, state: Any) -> Any:
             call = self._call(chain, place)
-            problem, method, unit = call.problem, call.method, carry.judge
-            judge = unit.scaled(method.parts(problem).factor)
-            resumed = call.start(limits, method.resume(state), judge)  # type: ignore[attr-defined]
-            carry = tree.where(fresh, resumed, carry.replace(state=state, judge=judge))
+            problem, method, unit = call.problem, call.method, carry.certifier
+            certifier = unit.scaled(method.parts(problem).factor)
+            resumed = call.start(limits, method.resume(state), certifier)  # type: ignore[attr-defined]
+            carry = tree.where(fresh, resumed, carry.replace(state=state, certifier=certifier))
             carry = loop.advance(problem, method, limits, carry, blocks=steps)
-            return carry.replace(judge=unit), loop.finish(problem, method, limits, carry)
+            return carry.replace(certifier=unit), loop.finish(problem, method, limits, carry)
 
         both = over_lanes(one, count, self._chains(group), Lanes.stacked(places), old, states)
         carry, solutions = both.part(lambda u: u[0]), both.part(lambda u: u[1]).full(count)
@@ -223,7 +223,7 @@ def run_traced(path: Path, limits: Limits) -> Solution:
     return jax.tree.map(lambda u: lax.collapse(u, 0, 2)[rows], solutions)
 
 
-_begin = programs.program(Path.begin, once=True)
+_begin = programs.program(Path.begin, efforts=programs.ONCE)
 
 
 @functools.partial(programs.program, donate_argnames="position")

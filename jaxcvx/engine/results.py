@@ -13,8 +13,8 @@ from jaxcvx.core import programs, sharding
 from jaxcvx.core.lanes import Lanes
 from jaxcvx.core.solution import Solution
 from jaxcvx.engine.progress import Progress
-from jaxcvx.engine.storage import layout
-from jaxcvx.engine.storage.checkpoint import Journal, frozen, thawed
+from jaxcvx.storage import layout
+from jaxcvx.storage.checkpoint import Journal, frozen, thawed
 
 
 class Running(NamedTuple):
@@ -25,7 +25,7 @@ class Running(NamedTuple):
     carry: Lanes
 
 
-@functools.partial(programs.program, once=True, donate_argnames="whole")
+@functools.partial(programs.program, efforts=programs.ONCE, donate_argnames="whole")
 def _scatter(whole: Solution, lanes: jax.Array, part: Solution) -> Solution:
     return jax.tree.map(lambda out, u: out.at[lanes].set(u, mode="drop"), whole, part)
 

@@ -44,7 +44,7 @@ def default_memory() -> int:
     return 2**31
 
 
-def rung(count: int) -> int:
+def power_of_two(count: int) -> int:
     """The smallest size on the ladder 1, 2, 4, … that holds `count`."""
     return 1 << max(count - 1, 0).bit_length()
 
@@ -56,7 +56,7 @@ def _steps(
     return loop.advance(call.problem, call.method, limits, carry, left, blocks, spread.total)
 
 
-@functools.partial(programs.program, once=True, static_argnames="spread")
+@functools.partial(programs.program, efforts=programs.ONCE, static_argnames="spread")
 def _start(calls: Lanes, limits: Limits, alive: jax.Array, spread: Spread) -> Lanes:
     """The carry, with a lane axis wherever the steps will need one, so that one program runs them."""
 
@@ -79,7 +79,9 @@ def _only(alive: jax.Array, carry: Carry) -> Carry:
     return carry.replace(record=carry.record.replace(status=status))
 
 
-@functools.partial(programs.program, static_argnames="spread", donate_argnames="carry")
+@functools.partial(
+    programs.program, efforts=programs.LOOP, static_argnames="spread", donate_argnames="carry"
+)
 def _advance(
     calls: Lanes,
     limits: Limits,
@@ -138,7 +140,7 @@ def chunk_size(family: Family, limits: Limits, memory: int, spread: Spread) -> i
         own = each * sum(leaf.nbytes for leaf in first.own())
         _footprints[key] = own + buffers.temp_size_in_bytes + buffers.output_size_in_bytes
     fitting = each * memory // (HEADROOM * _footprints[key])
-    return spread.count * (each if fitting >= each else max(1, rung(fitting + 1) // 2))
+    return spread.count * (each if fitting >= each else max(1, power_of_two(fitting + 1) // 2))
 
 
 def run_eagerly(
@@ -150,7 +152,7 @@ def run_eagerly(
     )
     arrays = [leaf for leaf in jax.tree.leaves(family.template.problem) if hasattr(leaf, "size")]
     work = max(work, tree.size(arrays) // 2)
-    smallest = max(FEWEST_LANES, rung(LEAST_WORK // work))
+    smallest = max(FEWEST_LANES, power_of_two(LEAST_WORK // work))
     lockstep = family.template.method.lockstep
     run = _Chunk(family, limits, results, spread, chunk if lockstep else smallest)
 
@@ -178,9 +180,9 @@ class _Chunk(NamedTuple):
     """No device is left with fewer lanes."""
 
     def finish(self, index: np.ndarray, alive: np.ndarray, carry: Any) -> None:
-        """Whenever half of the lanes are done, the rest are dealt out again to a smaller program."""
+        """Whenever half of the lanes are done, the rest move to a smaller program."""
         family, limits, results, spread, smallest = self
-        calls = spread.dealt(family.lanes(index))
+        calls = spread.distributed(family.lanes(index))
         carry = spread.parted(carry) if carry else _start(calls, limits, alive, spread)
         pace = Pace(family.template, len(index), spread.mesh, results.watched)
 
@@ -188,13 +190,13 @@ class _Chunk(NamedTuple):
             return Running(index, alive, spread.merged(carry, len(index)))
 
         while alive.any():
-            half = rung(len(index) // spread.count) // 2
+            half = power_of_two(len(index) // spread.count) // 2
             left = np.int32(half * spread.count if half >= smallest else 0)
             if alive.sum() <= left:
-                each = max(rung(-(-int(alive.sum()) // spread.count)), smallest)
+                each = max(power_of_two(-(-int(alive.sum()) // spread.count)), smallest)
                 carry = state().carry
                 keep, alive = padded(np.flatnonzero(alive), each * spread.count)
-                calls, carry = spread.dealt(calls.take(keep)), spread.parted(carry.take(keep))
+                calls, carry = spread.distributed(calls.take(keep)), spread.parted(carry.take(keep))
                 index = index[keep]
                 continue
             carry, solutions = _advance(calls, limits, carry, alive, left, pace.blocks, spread)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxcvx import differentiation
 from jaxcvx.core.arrays import as_choice, as_count, as_flag, is_traced
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
@@ -15,11 +16,10 @@ from jaxcvx.core.module import names_its_keywords
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.sharding import released, unchecked
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import differentiation
 from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
 from jaxcvx.engine.padding import Padding
 from jaxcvx.engine.stepwise import run_stepwise
-from jaxcvx.engine.storage.checkpoint import Checkpoint, as_checkpoint
+from jaxcvx.storage.checkpoint import Checkpoint, as_checkpoint
 
 
 @names_its_keywords
@@ -74,7 +74,7 @@ def solve(
         differentiation.detached(call), differentiation.detached(limits), progress, checkpoint
     )
     warn_unless_converged(solution, limits)
-    return differentiation.attach(call, solution)
+    return differentiation.attach(call, solution, differentiation.warnings_are_shown())
 
 
 def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None) -> Solution:

@@ -19,7 +19,7 @@ from jaxcvx.core.lanes import Lanes
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """The devices of a run, and the `axes` of their mesh along which the lanes are dealt out.
+    """The devices of a run, and the `axes` of their mesh along which the lanes are distributed.
 
     Along the other axes the compiler partitions the work as the data lies. With no `axes`, every
     method here leaves things as they are.
@@ -65,9 +65,13 @@ class Spread:
 
         return jax.tree.map(copy, tree)
 
-    def dealt(self, calls: Lanes) -> Lanes:
+    def distributed(self, calls: Lanes) -> Lanes:
         """With the leaves that vary on the devices of their lanes."""
-        return calls.replace(tree=calls.with_own(_deal(calls.own(), self))) if self.axes else calls
+        return (
+            calls.replace(tree=calls.with_own(_distribute(calls.own(), self)))
+            if self.axes
+            else calls
+        )
 
     def locally(self, fn: Callable[..., Any], calls: Lanes, shared: Any, by_lane: Any) -> Any:
         """`fn(calls, shared, by_lane)` on each group's own lanes, with the results joined."""
@@ -119,7 +123,7 @@ def _map_shared(fn: Callable[[Any], Any], lanes: Lanes) -> Lanes:
 
 
 @functools.partial(jax.jit, static_argnames="spread")
-def _deal(tree: Any, spread: Spread) -> Any:
+def _distribute(tree: Any, spread: Spread) -> Any:
     def constrained(leaf: jax.Array) -> jax.Array:
         # Other axes may hold rows, and stay sharded as they are.
         rest = [PartitionSpec.UNCONSTRAINED] * (leaf.ndim - 1)
@@ -131,7 +135,7 @@ def _deal(tree: Any, spread: Spread) -> Any:
 
 @functools.partial(jax.jit, static_argnames="spread")
 def _part(carry: Lanes, spread: Spread) -> Lanes:
-    return _deal(
+    return _distribute(
         _map_shared(lambda u: jnp.broadcast_to(u, (spread.count, *u.shape)), carry), spread
     )
 

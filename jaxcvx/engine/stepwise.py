@@ -10,15 +10,16 @@ import jax
 from jaxcvx.core import loop, programs, sharding
 from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.solution import RUNNING, Solution
+from jaxcvx.engine import identity
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.progress import Pace, Progress
-from jaxcvx.engine.storage import identity, layout
-from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, frozen, thawed
+from jaxcvx.storage import layout
+from jaxcvx.storage.checkpoint import Checkpoint, Journal, frozen, thawed
 
-_start = programs.program(Call.start, once=True)
+_start = programs.program(Call.start, efforts=programs.ONCE)
 
 
-@functools.partial(programs.program, donate_argnames="carry")
+@functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="carry")
 def _advance(call: Call, limits: Limits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
     carry = loop.advance(call.problem, call.method, limits, carry, blocks=blocks)
     return carry, loop.finish(call.problem, call.method, limits, carry)

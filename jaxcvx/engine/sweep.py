@@ -9,24 +9,24 @@ from typing import Any
 
 import jax
 
+from jaxcvx import differentiation
 from jaxcvx.core import arrays, programs, sharding
 from jaxcvx.core.loop import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules, names_its_keywords
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import differentiation, path, runner
+from jaxcvx.engine import identity, path, runner
 from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
 from jaxcvx.engine.padding import Padding
 from jaxcvx.engine.progress import Progress
 from jaxcvx.engine.results import Results
 from jaxcvx.engine.spread import Spread
-from jaxcvx.engine.storage import identity
-from jaxcvx.engine.storage.checkpoint import Checkpoint, Journal, as_checkpoint
 from jaxcvx.functions.losses.gram_form import GramForm
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear import Dense
+from jaxcvx.storage.checkpoint import Checkpoint, Journal, as_checkpoint
 
 PATH_CHUNK = 64
 """The lanes of a path that are scored or differentiated together."""
@@ -60,7 +60,7 @@ def sweep(
         score: `score(x, **point)` becomes `Solution.score`.
         memory: the bytes that the running lanes may take on each device, beside the shared data
             and the results. The default is a quarter of the device's memory.
-        mesh: devices to deal the lanes out to: along its axis "lanes", or else along those that
+        mesh: devices to distribute the lanes over: along its axis "lanes", or else along those that
             do not hold the rows of the data.
         checkpoint: a folder in which progress is saved. The same call again resumes from it.
         method, x0: those of every lane, unless `build` returns them.
@@ -96,7 +96,9 @@ def sweep(
         flat = sharding.unchecked(run, family, limits)
 
     warn_unless_converged(flat.replace(grid=family.grid.coordinates()), limits)
-    flat = differentiation.attach_lanes(moving, flat, chunk).replace(grid=axes.coordinates())
+    if arrays.is_traced((moving, flat)):
+        flat = _with_derivatives(moving, flat, chunk, differentiation.warnings_are_shown())
+    flat = flat.replace(grid=axes.coordinates())
     if flat.history is not None:
         flat = flat.replace(history=flat.history.replace(grid=flat.grid))
     if scorer is not None:
@@ -134,6 +136,19 @@ def _run_eagerly(
             chunk = runner.chunk_size(family, limits, memory, spread)
             runner.run_eagerly(family, limits, chunk, results, spread)
     return padding.removed(results.gathered(), lanes) if padding else results.gathered(), chunk
+
+
+@functools.partial(jax.jit, static_argnames=("chunk", "warns"))
+def _with_derivatives(family: Family, solutions: Solution, chunk: int, warns: bool) -> Solution:
+    """The solutions as functions of `family`, `chunk` lanes at a time."""
+
+    def one(lane: tuple[jax.Array, Solution]) -> Solution:
+        return differentiation.attach(family.at(family.grid.point(lane[0])), lane[1], warns)
+
+    lanes = jax.numpy.arange(family.grid.size, dtype="int32"), solutions
+    if chunk >= family.grid.size:
+        return jax.vmap(one)(lanes)
+    return jax.lax.map(jax.checkpoint(one), lanes, batch_size=chunk)
 
 
 def _array(leaf: Any) -> jax.Array:

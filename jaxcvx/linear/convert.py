@@ -195,7 +195,7 @@ def _from_jax_sparse(matrix: Any, name: str) -> Operator:
         raise ValueError(
             complaint(f"{name} spans processes; give each one's rows to cx.shard_rows.")
         )
-    # Its parts need not end where rows do, so they are dealt out again, by way of the host.
+    # Its parts need not end where rows do, so they are sharded again, by way of the host.
     layout = matrix.data.sharding
     return shard_rows(_to_scipy(matrix, name), layout.mesh, layout.spec[0])
 

@@ -303,9 +303,9 @@ class LogisticRegressionCV(_Classifier):
                     scores[k][lane] = scorer(model, *held, **own)
 
             # Of equal scores the first C wins, and then the first ratio.
-            judged = np.broadcast_to(scores.sum(axis=0), scores.shape) if self.refit else scores
+            totals = np.broadcast_to(scores.sum(axis=0), scores.shape) if self.refit else scores
             best = (
-                np.nan_to_num(judged, nan=-np.inf).swapaxes(1, 2).reshape(len(folds), -1).argmax(1)
+                np.nan_to_num(totals, nan=-np.inf).swapaxes(1, 2).reshape(len(folds), -1).argmax(1)
             )
             at_C, at_ratio = np.unravel_index(best, (len(Cs), len(ratios)))
             chosen = np.arange(len(folds)), at_ratio, at_C

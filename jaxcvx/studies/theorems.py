@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxcvx import steps
+from jaxcvx.core.method import Method
 from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods import curvature, gradient, incremental, polyhedral, subgradient
 from jaxcvx.methods.subgradient.directions import Direction
@@ -38,7 +39,7 @@ class Guarantee(NamedTuple):
 def guarantee(run: Run) -> Guarantee:
     """Apply the method's own theorem, or those of its exact class: a subclass may take other steps."""
     rate, bound, reasons = None, np.full(len(run.k), np.inf), []
-    own = hasattr(run.method, "theorem")
+    own = type(run.method).theorem is not Method.theorem
     for theorem in (_own,) if own else THEOREMS.get(type(run.method), ()):
         try:
             run.assume(run.problem.convex, "a problem that is declared convex")

@@ -195,7 +195,7 @@ def assert_cross_validated(sols):
     assert_allclose(sols.x, exact, atol=1e-6)
 
 
-def test_lanes_are_dealt_out_again_as_others_finish(monkeypatch):
+def test_lanes_are_redistributed_as_others_finish(monkeypatch):
     sizes, advance = [], runner._advance
 
     def spy(calls, limits, carry, alive, *rest):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcvx as cx
 from tests.catalogue import normal
-from tests.engine.storage.examples import watched
+from tests.storage.examples import watched
 
 X = normal(0, 203, 11) * (normal(1, 203, 11) > 0.3)
 Y = X @ normal(2, 11) + normal(3, 203)

@@ -124,7 +124,7 @@ def test_the_memory_of_a_sweep_holds_no_copy_of_the_data_for_each_lane():
 
 
 def test_the_ladder_of_lane_counts_is_short():
-    assert sorted({runner.rung(n) for n in range(1, 100)}) == [1, 2, 4, 8, 16, 32, 64, 128]
+    assert sorted({runner.power_of_two(n) for n in range(1, 100)}) == [1, 2, 4, 8, 16, 32, 64, 128]
 
 
 @pytest.mark.parametrize(

@@ -42,9 +42,9 @@ def legend(ax):
 
 def test_a_path_shows_the_coefficients_and_names_as_text(sols, ax):
     cx.plot.path(sols[0], names=["_a", r"$\cost$"], ax=ax)
-    assert_allclose(ax.lines[0].get_xydata(), np.c_[LAMS, 3 - 2 * LAMS][::-1], atol=1e-4)
+    assert_allclose(ax.lines[1].get_xydata(), np.c_[LAMS, 3 - 2 * LAMS][::-1], atol=1e-4)
     assert (ax.get_xlabel(), ax.get_xscale()) == ("lam", "log")
-    assert legend(ax) == ["_a", r"\$\cost\$"]
+    assert legend(ax) == [r"\$\cost\$", "_a"]  # the second is the nearer to its final size
 
 
 def test_a_validation_curve_averages_the_other_axes_and_marks_the_best(sols, ax):

@@ -124,7 +124,7 @@ def _with_classes(dataset: Dataset, loss: str | None) -> Dataset:
 
 
 def assign_folds(dataset: Dataset, count: int | None, seed: int) -> np.ndarray:
-    """The fold that holds out each row. Each class is dealt out evenly.
+    """The fold that holds out each row. Each class is spread evenly.
 
     The only row of a class gets −1 and is never held out, for a fit without it would have no optimum.
     """

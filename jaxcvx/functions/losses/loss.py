@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxcvx.core import arrays, sharding, tree
 from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
+from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.losses.conjugate import conjugate_above
@@ -327,9 +328,19 @@ class Loss(Function):
         if free is not None:
             size, beyond = jnp.fmin(size, most), 2 * tree.eps(x) * jnp.maximum(size - most, 0)
 
+        def by_conjugate(u: jax.Array) -> jax.Array:
+            shift = 0 if self.offset is None else self.mean(u * along_rows(self.offset, z))
+            return shift - self.mean(self._conjugates(u, z)) - beyond
+
         def offset(s: Scalar) -> jax.Array:
-            shift = 0 if self.offset is None else s * self.mean(slopes * along_rows(self.offset, z))
-            return shift - self.mean(self._conjugates(s * slopes, z)) - beyond
+            if slopes is not own or self.quadratic:
+                return by_conjugate(s * slopes)
+            # At the loss's own slopes Fenchel's inequality is an equation, which needs no pass.
+            tangent = value - tree.dot(gradient, x)
+            shrunk = lax.cond(
+                any_lane(s != 1), lambda: by_conjugate(s * self.row_slope(z)), lambda: tangent
+            )
+            return jnp.where(s == 1, tangent, shrunk)
 
         return Evaluation(value, gradient, Minorant(slope, offset, size))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.rules.wrapper import Wrapper, inherited, start_inside
+from jaxcvx.functions.rules.wrapper import Wrapper, inherited
 
 
 def check_pair(x: Tree, name: str) -> None:
@@ -65,7 +65,7 @@ class OnCoefficients(Wrapper):
         return None
 
     def interior(self, origin: Tree) -> Tree:
-        return start_inside(self.function, origin[0]), origin[1]
+        return self.function.interior(origin[0]), origin[1]
 
     def inner_point(self, x: Tree) -> Tree:
         check_pair(x, self.name)

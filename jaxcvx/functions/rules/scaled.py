@@ -12,7 +12,7 @@ from jaxcvx.core.arrays import as_array, as_number
 from jaxcvx.core.function import Batch, Evaluation, Function
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.rules.wrapper import Wrapper, inherited, start_inside
+from jaxcvx.functions.rules.wrapper import Wrapper, inherited
 
 
 def _times_factor(name: str) -> Any:
@@ -61,7 +61,7 @@ class Scaled(Wrapper):
         return jax.tree.map(lambda u: tree.ratio(u, self.factor), v)
 
     def interior(self, origin: Tree) -> Tree:
-        return start_inside(self.function, origin)
+        return self.function.interior(origin)
 
     def cost(self, x: Tree) -> jax.Array:
         return self.factor * self.function.cost(x)
@@ -77,6 +77,14 @@ class Scaled(Wrapper):
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         return self.function.evaluate(x, free, hint).times(self.factor)
+
+    def unscaled(self) -> tuple[Scalar, Any]:
+        factor, function = self.function.unscaled()
+        return self.factor * factor, function
+
+    def typical_value(self, x: Tree) -> Scalar | None:
+        inner = self.function.typical_value(x)
+        return None if inner is None else abs(self.factor) * inner
 
     def as_loss(self) -> tuple[Scalar, Any] | None:
         inner = self.function.as_loss()

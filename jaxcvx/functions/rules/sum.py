@@ -17,7 +17,6 @@ from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import as_function
 from jaxcvx.functions.rules.intercept import OnCoefficients
-from jaxcvx.functions.rules.wrapper import start_inside
 
 MOST_FREE = 32
 """Up to this many unpenalised entries, making a dual point feasible counts as cheap."""
@@ -111,7 +110,7 @@ class Terms(Function):
         return None if x is None else self.interior(x)
 
     def interior(self, origin: Tree) -> Tree:
-        return functools.reduce(lambda x, term: start_inside(term, x), self.terms, origin)
+        return functools.reduce(lambda x, term: term.interior(x), self.terms, origin)
 
     def check_point(self, x: Tree) -> None:
         for term in self.terms:

@@ -14,11 +14,6 @@ def inherited(name: str) -> Any:
     return property(lambda self: getattr(self.function, name))
 
 
-def start_inside(function: Function, origin: Tree) -> Tree:
-    """`origin`, or for a barrier, which is infinite there, the point that its `interior` gives."""
-    return function.interior(origin) if hasattr(function, "interior") else origin
-
-
 class Wrapper(Function):
     """Has the declarations and the operations of `function`, unless a subclass says otherwise."""
 
@@ -37,10 +32,7 @@ class Wrapper(Function):
     shape = inherited("shape")
     dtype = inherited("dtype")
     name = inherited("name")
-
-    @property
-    def polyhedral(self) -> bool:
-        return getattr(self.function, "polyhedral", False)
+    polyhedral = inherited("polyhedral")
 
     def supports(self, operation: str) -> bool:
         return super().supports(operation) and self.function.supports(operation)

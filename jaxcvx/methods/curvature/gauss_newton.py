@@ -25,7 +25,6 @@ from jaxcvx.methods.curvature.hessian import (
     is_dense,
     positive,
     restricted,
-    unscaled,
 )
 from jaxcvx.methods.curvature.region import RegionMethod, RegionState
 
@@ -105,7 +104,7 @@ class GaussNewton(RegionMethod):
 
 
 def is_fit(term: Function) -> bool:
-    return isinstance(unscaled(term)[1], NonlinearLeastSquares)
+    return isinstance(term.unscaled()[1], NonlinearLeastSquares)
 
 
 def _linearised(fit: NonlinearLeastSquares, x: Tree) -> tuple[jax.Array, Map]:
@@ -118,7 +117,7 @@ def gauss_newton_model(term: Function, x: Tree) -> tuple[jax.Array, jax.Array, j
     if not is_fit(term):
         value, gradient = term.value_and_subgradient(x)
         return value, tree.flat(gradient), as_matrix(hessian_times(term, x), tree.flat(x))
-    factor, fit = unscaled(term)
+    factor, fit = term.unscaled()
     r, push = _linearised(fit, x)
     transposed = as_matrix(push, tree.flat(x))
     return tree.scale(factor, (jnp.vdot(r, r) / 2, transposed @ r, transposed @ transposed.T))
@@ -127,7 +126,7 @@ def gauss_newton_model(term: Function, x: Tree) -> tuple[jax.Array, jax.Array, j
 def _gauss_newton_times(term: Function, x: Tree) -> Map:
     if not is_fit(term):
         return hessian_times(term, x)
-    factor, fit = unscaled(term)
+    factor, fit = term.unscaled()
     push = _linearised(fit, x)[1]
     pull = jax.linear_transpose(push, tree.flat(x))
     return lambda v: factor * pull(push(v))[0]

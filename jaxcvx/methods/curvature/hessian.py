@@ -14,7 +14,6 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.functions.rules.scaled import Scaled
 from jaxcvx.linear.krylov import arbitrary_vector
 
 Map = Callable[[jax.Array], jax.Array]
@@ -30,14 +29,6 @@ MOST_PRODUCTS = 1000
 
 def is_dense(form: str, x: Tree) -> bool:
     return form == "dense" or (form == "auto" and tree.size(x) <= MOST_DENSE)
-
-
-def unscaled(term: Function) -> tuple[Scalar, Any]:
-    """c and f of a term c·f."""
-    if not isinstance(term, Scaled):
-        return 1, term
-    factor, inner = unscaled(term.function)
-    return term.factor * factor, inner
 
 
 def hessian_times(f: Function, x: Tree) -> Map:

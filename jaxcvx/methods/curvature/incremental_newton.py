@@ -18,7 +18,7 @@ from jaxcvx.duality.split import FiniteParts, Parts, SplitError
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.curvature.cell import smooth_plus_entrywise
 from jaxcvx.methods.curvature.gauss_newton import gauss_newton_model, is_fit
-from jaxcvx.methods.curvature.hessian import as_matrix, definite, unscaled
+from jaxcvx.methods.curvature.hessian import as_matrix, definite
 
 
 class FilterState(Module):
@@ -142,5 +142,5 @@ class IncrementalGaussNewton(IncrementalNewton):
     def share(self, terms: Function, index: jax.Array, x: Tree) -> tuple[jax.Array, jax.Array]:
         if not is_fit(terms):
             return super().share(terms, index, x)
-        factor, fit = unscaled(terms)
+        factor, fit = terms.unscaled()
         return tree.scale(factor, gauss_newton_model(fit.rows(index), x)[1:])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_choice
+from jaxcvx.core.capabilities import StructuredHessian
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Parts, smooth_plus_prox
@@ -81,8 +82,8 @@ class Newton(DescentMethod):
 
         apply, steepest = hessian.hessian_times(f, at.x), cell.steepest()
         size, fallback = tree.scaled_norm(steepest), unit_scale(cell.x, steepest)
-        first, (factor, term) = jnp.maximum(model.first, size), hessian.unscaled(f)
-        structured = self.hessian == "auto" and term.supports("newton_direction")
+        first, (factor, term) = jnp.maximum(model.first, size), f.unscaled()
+        structured = self.hessian == "auto" and isinstance(term, StructuredHessian)
         if dense and not structured:
             H = hessian.as_matrix(apply, cell.x)
             flat = tree.max_abs(H) == 0

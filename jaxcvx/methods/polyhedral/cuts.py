@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.capabilities import DualFunction
 from jaxcvx.core.function import Function, Minorant
 from jaxcvx.core.module import Module, modules
 from jaxcvx.core.tree import Tree
@@ -60,7 +61,7 @@ def holds_oracle(f: Function) -> bool:
 
 def _ask_term(term: Function, x: Tree) -> tuple[tuple[jax.Array, ...], Tree]:
     """The slope, the three values of `Reply` and the size; and a Lagrangian term's primal point."""
-    if hasattr(term, "relaxed"):
+    if isinstance(term, DualFunction):
         found = term.relaxed(x)
         value, slope, error = found.value, found.slope, getattr(found, "error", None)
         high = value if error is None else value + error

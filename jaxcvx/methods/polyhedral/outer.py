@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count, as_flag
+from jaxcvx.core.capabilities import DualFunction
 from jaxcvx.core.function import Evaluation, Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
@@ -115,7 +116,7 @@ class OuterMethod(Method):
         g, rest = proximable(exact, eager=True)
         refuse(self.name, rest, lambda term: not term.is_set, "")
         rest += [term for term in whole.terms if not (term.is_set or self.partial)]
-        if self.primal and not any(hasattr(term, "relaxed") for term in rest):
+        if self.primal and not any(isinstance(term, DualFunction) for term in rest):
             raise SplitError(
                 f"{self.name}(primal=True) needs a Lagrangian dual, and {whole.name} holds none."
             )
@@ -231,7 +232,7 @@ class OuterMethod(Method):
         f, g, _ = parts = self.parts(problem)
         with jax.default_matmul_precision("highest"):
             cut = self._proof(state)
-        exact = any(getattr(term, "polyhedral", False) for term in as_sum(f).terms)
+        exact = any(term.polyhedral for term in as_sum(f).terms)
         value = jnp.sum(state.at_centre.high)
         return Report(
             lower_bound=self._bound(parts, state, cut),
@@ -249,7 +250,7 @@ class OuterMethod(Method):
 
 def _has_no_more_to_say(term: Function, x: Tree) -> bool:
     """Whether `evaluate` would only repeat the reply. An inexact subproblem may verify its value."""
-    if hasattr(term, "relaxed"):
+    if isinstance(term, DualFunction):
         return getattr(jax.eval_shape(term.relaxed, x), "error", None) is None
     return holds_oracle(term) or term.linear
 

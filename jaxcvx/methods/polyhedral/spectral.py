@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count
+from jaxcvx.core.capabilities import SemidefiniteDual, Spectral
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, static
@@ -98,7 +99,7 @@ class SpectralBundle(Method):
         f: Any = curved[0] if len(curved) == 1 else None
         while isinstance(f, Scaled):
             f, factor = f.function, factor * f.factor
-        if not hasattr(f, "compress"):
+        if not isinstance(f, Spectral):
             raise SplitError(
                 f"{self.name} needs one largest eigenvalue, with at most linear terms beside it, "
                 f"and got {as_sum(problem).name}."
@@ -164,7 +165,7 @@ class SpectralBundle(Method):
     def report(self, problem: Function, state: SpectralState) -> Report:
         f, factor, linear = self.parts(problem)
         value, gauge = state.value + state.error, state.gauge
-        proves = hasattr(f, "primal_bound") and isinstance(linear, Zero)
+        proves = isinstance(f, SemidefiniteDual) and isinstance(linear, Zero)
         return Report(
             lower_bound=factor * f.primal_bound(state.factor) if proves else None,
             residual=gauge.residual(Zero(), state.x, value, state.aggregate, state.step_size),

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
+from jaxcvx.core.capabilities import DualFunction
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import fenchel_bound
-from jaxcvx.functions.rules.scaled import Scaled
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.methods.subgradient.cuts import Mean
 from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
@@ -20,8 +20,8 @@ from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
 
 def dual_term(f: Function) -> Any:
     """The first term that can show the minimiser of its Lagrangian, or None."""
-    terms = (term.function if isinstance(term, Scaled) else term for term in as_sum(f).terms)
-    return next((term for term in terms if hasattr(term, "relaxed")), None)
+    terms = (term.unscaled()[1] for term in as_sum(f).terms)
+    return next((term for term in terms if isinstance(term, DualFunction)), None)
 
 
 class Recovery(Module):
@@ -49,7 +49,7 @@ class Recovery(Module):
         )
 
     def _repaired(self, f: Function, C: Function, multipliers: Tree) -> Recovery:
-        factor, dual = (f.factor, f.function) if isinstance(f, Scaled) else (1, f)
+        factor, dual = f.unscaled()
         if (
             not isinstance(dual, LagrangianDual)
             or dual.repair is None

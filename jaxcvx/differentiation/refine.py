@@ -15,8 +15,8 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.engine.differentiation.condition import Condition, Pair, probe
-from jaxcvx.engine.differentiation.newton import Jacobian, least_softness
+from jaxcvx.differentiation.condition import Condition, Pair, probe
+from jaxcvx.differentiation.newton import Jacobian, least_softness
 from jaxcvx.functions.rules.sum import Zero, sum_of
 
 MOST_STEPS = 50

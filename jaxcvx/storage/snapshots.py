@@ -20,8 +20,8 @@ from typing import Any
 import jax
 
 from jaxcvx.core.extras import optional
-from jaxcvx.engine.storage import layout
-from jaxcvx.engine.storage.layout import CheckpointError
+from jaxcvx.storage import layout
+from jaxcvx.storage.layout import CheckpointError
 
 MANIFEST = "manifest.json"
 KEPT = 2

@@ -20,31 +20,13 @@ import numpy as np
 
 from jaxcvx.core import sharding
 from jaxcvx.core.closure import Program
-from jaxcvx.core.loop import Limits
 from jaxcvx.core.module import Module
-from jaxcvx.engine.call import Call
-from jaxcvx.engine.family import Family
 
 Identity: TypeAlias = dict[str, dict[str, str]]
 """By the names under which a mismatch is reported, and then by path."""
 
 _UNSEEN = "_layout", "_valid", "_host_"
-_KIND, _CODE, _VALUES = "kind of call", "code of build", "build function"
-
-
-def of_solve(call: Call, limits: Limits) -> Identity:
-    return _identity({_KIND: "solve", **_parts(call, limits)})
-
-
-def of_sweep(family: Family, limits: Limits) -> Identity:
-    first, grid = family.first, family.grid
-    shared = first.with_own(["varies"] * len(first.own()))
-    parts = {"grid": (grid.names, grid.values), **_parts(shared, limits), _CODE: family.program}
-    found = _identity({_KIND: "sweep", **parts})
-    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(family.template))
-    own = (path for path, varies in zip(paths, first.varying, strict=True) if varies)
-    sums = sharding.to_host(_lane_checksums(family))
-    return found | {_VALUES: {path: _digest([u]) for path, u in zip(own, sums, strict=True)}}
+KIND, CODE, VALUES = "kind of call", "code of build", "build function"
 
 
 def differences(saved: Identity, now: Identity) -> list[str]:
@@ -52,29 +34,17 @@ def differences(saved: Identity, now: Identity) -> list[str]:
     others = [
         part
         for part, digests in now.items()
-        if any(saved.get(part, {}).get(path, digest) != digest for path, digest in digests.items())
+        if any(saved.get(part, {}).get(path, own) != own for path, own in digests.items())
     ]
     # Either shows that `build` is the same: another release traces it to other code, and another
     # processor may round its values otherwise.
-    fine = {_CODE} if _CODE in others else {_VALUES}
-    return [_KIND] if _KIND in others else [part for part in others if part not in fine]
+    fine = {CODE} if CODE in others else {VALUES}
+    return [KIND] if KIND in others else [part for part in others if part not in fine]
 
 
-def _parts(call: Call, limits: Limits) -> dict[str, Any]:
-    steps = int(limits.max_steps)
+def of_parts(parts: dict[str, Any]) -> Identity:
     return {
-        "problem": call.problem,
-        "method": call.method if call.named else None,
-        "x0": call.x0,
-        "tol": float(limits.tol),
-        "max_steps": None if steps == call.method.default_max_steps else steps,
-        "history": limits.stride if limits.metrics is None else (limits.stride, limits.metrics),
-    }
-
-
-def _identity(parts: dict[str, Any]) -> Identity:
-    return {
-        name: {path: _digest(list(words)) for path, words in _nodes(part, "")}
+        name: {path: digest(list(words)) for path, words in _nodes(part, "")}
         for name, part in parts.items()
     }
 
@@ -103,7 +73,7 @@ def _code_of(kind: type) -> list[Any]:
     return [inspect.unwrap(u) for u in members if isinstance(u, kinds)]
 
 
-def _digest(words: list[Any]) -> str:
+def digest(words: list[Any]) -> str:
     text = (word if isinstance(word, str) else str(word.tolist()) for word in words)
     return hashlib.sha256("\0".join(text).encode()).hexdigest()[:16]
 
@@ -112,7 +82,7 @@ def _words(node: Any, seen: set[int]) -> Iterator[Any]:
     """Text and checksums that describe `node`."""
     inner: Any = ()
     if isinstance(node, jax.Array):
-        yield from (f"{node.dtype}{node.shape}", sharding.to_host(_checksum(node)))
+        yield from (f"{node.dtype}{node.shape}", sharding.to_host(checksum(node)))
     elif isinstance(node, np.ndarray):
         yield from (f"{node.dtype}{node.shape}", hashlib.sha256(node.tobytes()).hexdigest())
     elif isinstance(node, Program):
@@ -152,18 +122,6 @@ def _hidden_in(jaxpr: Any) -> Iterator[Any]:
                 yield from _hidden_in(value)
 
 
-@jax.jit
-def _lane_checksums(family: Family) -> list[jax.Array]:
-    """Of each leaf that varies, over all lanes, which are built one at a time."""
-
-    def of_lane(lane: jax.Array) -> list[jax.Array]:
-        own = family.lanes(lane[None]).own()
-        return [_mix(_checksum(u) + lane.astype(jnp.uint32)) for u in own]
-
-    sums = jax.lax.map(of_lane, jnp.arange(family.grid.size, dtype=jnp.int32))
-    return [u.sum(0, dtype=jnp.uint32) for u in sums]
-
-
 def _numbers_around(fn: types.FunctionType) -> list[Any]:
     """The arrays and numbers that host code, which JAX cannot trace, takes from its surroundings."""
     near = [cell.cell_contents for cell in fn.__closure__ or ()]
@@ -176,7 +134,7 @@ def _without_addresses(text: str) -> str:
 
 
 @jax.jit
-def _checksum(array: jax.Array) -> jax.Array:
+def checksum(array: jax.Array) -> jax.Array:
     """64 bits from the entries and their places. It is a sum, so a sharded array stays where it is."""
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
@@ -185,11 +143,11 @@ def _checksum(array: jax.Array) -> jax.Array:
     place = jnp.zeros(words.shape, jnp.uint32)
     for axis, length in enumerate(words.shape):
         place = place * np.uint32(length) + jax.lax.broadcasted_iota(jnp.uint32, words.shape, axis)
-    salted = (_mix(_mix(place + np.uint32(salt)) ^ words.astype(jnp.uint32)) for salt in (1, 2**31))
+    salted = (mix(mix(place + np.uint32(salt)) ^ words.astype(jnp.uint32)) for salt in (1, 2**31))
     return jnp.stack([jnp.sum(u, dtype=jnp.uint32) for u in salted])
 
 
-def _mix(bits: jax.Array) -> jax.Array:
+def mix(bits: jax.Array) -> jax.Array:
     """The finaliser of MurmurHash3: a bijection in which every bit changes about half of them."""
     bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxcvx.core import arrays, sharding
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine.storage import layout
-from jaxcvx.engine.storage.layout import CheckpointError
+from jaxcvx.storage import layout
+from jaxcvx.storage.layout import CheckpointError
 
 MANIFEST = "manifest.json"
 

@@ -18,12 +18,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcvx as cx
 from jaxcvx.engine import runner, stepwise
 from jaxcvx.engine.call import Call
-from jaxcvx.engine.storage import identity, layout
-from jaxcvx.engine.storage.checkpoint import Journal
-from jaxcvx.engine.storage.snapshots import Snapshots
+from jaxcvx.engine.identity import of_solve
+from jaxcvx.storage import identity, layout
+from jaxcvx.storage.checkpoint import Journal
+from jaxcvx.storage.snapshots import Snapshots
 from tests.catalogue import normal
-from tests.engine.storage import examples
-from tests.engine.storage.examples import LAMS, lasso, minimiser, path, watched
+from tests.storage import examples
+from tests.storage.examples import LAMS, lasso, minimiser, path, watched
 
 every_version = pytest.mark.parametrize("version", range(1, layout.VERSION + 1))
 
@@ -213,7 +214,7 @@ def jitted(d):
 def test_a_change_in_the_users_code_or_its_data_is_another_problem(make):
     def of(t):
         call = Call.of(make(t), cx.Subgradient(), np.zeros(2))
-        return identity.of_solve(call, call.limits(None, None, False))
+        return of_solve(call, call.limits(None, None, False))
 
     assert identity.differences(of(2), of(2)) == []
     assert identity.differences(of(2), of(4)) == ["problem"]
@@ -249,7 +250,7 @@ def test_a_full_disk_is_named_and_leaves_the_checkpoint(half_done, whole, monkey
 
 OVER_QUOTA = """
 import pathlib, resource, sys, numpy as np
-from jaxcvx.engine.storage.snapshots import Snapshots
+from jaxcvx.storage.snapshots import Snapshots
 snapshots = Snapshots(pathlib.Path(sys.argv[1]))
 resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
 try:
@@ -290,7 +291,7 @@ def test_misuse_is_named(tmp_path, monkeypatch):
 
 CHILD = """
 import sys, jax, numpy as np, jaxcvx as cx
-from tests.engine.storage.examples import path, watched
+from tests.storage.examples import path, watched
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 def tell(results):
@@ -311,7 +312,7 @@ def test_a_sweep_killed_at_random_resumes_to_the_same_results(tmp_path):
     for turn in range(3):
         with subprocess.Popen(
             [sys.executable, "-c", CHILD, folder],
-            cwd=Path(__file__).parents[3],
+            cwd=Path(__file__).parents[2],
             env=cache | os.environ,
             stdout=subprocess.PIPE,
         ) as child:

@@ -1,6 +1,6 @@
 """What the files in `stored/` were made from. Those of a released format version never change.
 
-For a new version: `python -m tests.engine.storage.examples FOLDER`, and move what it makes there
+For a new version: `python -m tests.storage.examples FOLDER`, and move what it makes there
 to `stored/`. Orbax writes the folder's path into its files.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 import jaxcvx as cx
 from jaxcvx.core.solution import History
 from jaxcvx.engine.results import Results
-from jaxcvx.engine.storage import layout
+from jaxcvx.storage import layout
 
 STORED = Path(__file__).parent / "stored"
 STATUSES = "CONVERGED MAX_STEPS STALLED DIVERGED NON_FINITE INFEASIBLE UNBOUNDED INVALID"

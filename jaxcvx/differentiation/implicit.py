@@ -15,20 +15,18 @@ from jax import lax
 
 from jaxcvx.core import programs, sharding, tree
 from jaxcvx.core.arrays import is_float, is_traced
+from jaxcvx.core.loop import Solvable
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.core.tree import Tree
-from jaxcvx.engine.call import Call
-from jaxcvx.engine.differentiation.condition import Condition, Pair
-from jaxcvx.engine.differentiation.newton import Jacobian, least_softness
-from jaxcvx.engine.differentiation.refine import at_a_kink, refine
-from jaxcvx.engine.differentiation.tangents import (
+from jaxcvx.differentiation.condition import Condition, Pair
+from jaxcvx.differentiation.newton import Jacobian, least_softness
+from jaxcvx.differentiation.refine import at_a_kink, refine
+from jaxcvx.differentiation.tangents import (
     detached,
     jvp_of_perturbed,
     moving_with,
     warn_if,
-    warnings_are_shown,
 )
-from jaxcvx.engine.family import Family
 from jaxcvx.functions.rules.sum import Sum
 
 UNSOLVED = (
@@ -50,34 +48,16 @@ KINK = (
 )
 
 
-def attach(call: Call, solution: Solution) -> Solution:
-    """`solution`, which was computed from `detached` inputs, as a function of `call`."""
-    return (
-        _attach(warnings_are_shown(), call, solution) if is_traced((call, solution)) else solution
-    )
+def attach(call: Solvable, solution: Solution, warns: bool) -> Solution:
+    """`solution`, which was computed from `detached` inputs, as a function of `call`.
 
-
-def attach_lanes(family: Family, solutions: Solution, chunk: int) -> Solution:
-    """`attach` for the lanes of a sweep, along one leading axis and `chunk` at a time."""
-    if not is_traced((family, solutions)):
-        return solutions
-    return _attach_lanes(family, solutions, chunk, warnings_are_shown())
-
-
-@functools.partial(jax.jit, static_argnames=("chunk", "warns"))
-def _attach_lanes(family: Family, solutions: Solution, chunk: int, warns: bool) -> Solution:
-    def one(lane: tuple[jax.Array, Solution]) -> Solution:
-        calls = family.lanes(lane[0][None])
-        return _attach(warns, calls.with_own([u[0] for u in calls.own()]), lane[1])
-
-    lanes = jnp.arange(family.grid.size, dtype=jnp.int32), solutions
-    if chunk >= family.grid.size:
-        return jax.vmap(one)(lanes)
-    return lax.map(jax.checkpoint(one), lanes, batch_size=chunk)
+    With `warns`, a doubtful derivative calls the host to say so.
+    """
+    return _attach(warns, call, solution) if is_traced((call, solution)) else solution
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(warns: bool, call: Call, solution: Solution) -> Solution:
+def _attach(warns: bool, call: Solvable, solution: Solution) -> Solution:
     return solution
 
 
@@ -118,7 +98,7 @@ def _refined(problem: Sum, solution: Solution, warns: bool) -> _Refined:
 # The checkpoint saves only the arguments for the backward pass, and so no copy of the data.
 @jax.jit
 @functools.partial(jax.checkpoint, prevent_cse=False)
-def _differentiable(call: Call, solution: Solution, found: _Refined) -> Solution:
+def _differentiable(call: Solvable, solution: Solution, found: _Refined) -> Solution:
     """The refined solution, with rules for its derivatives."""
     condition, z, value, usable, better = found
     with jax.default_matmul_precision("highest"):

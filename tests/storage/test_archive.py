@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxcvx as cx
-from jaxcvx.engine.storage import layout
-from tests.engine.storage import examples
+from jaxcvx.storage import layout
+from tests.storage import examples
 
 
 class Model(NamedTuple):

@@ -20,8 +20,8 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, static
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.differentiation.couplings import Form
 from jaxcvx.duality.conic.rows import Layout
-from jaxcvx.engine.differentiation.couplings import Form
 from jaxcvx.functions.rules.sum import Sum, sum_of
 from jaxcvx.linear.krylov import arbitrary_vector
 

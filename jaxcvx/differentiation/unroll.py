@@ -11,14 +11,13 @@ from jax import lax
 from jaxcvx.core import loop
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.loop import Carry, Limits
+from jaxcvx.core.loop import Carry, Limits, Solvable
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.core.stopping import Measurement, choose_status
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.engine.call import Call
-from jaxcvx.engine.differentiation.tangents import detached, moving_with
+from jaxcvx.differentiation.tangents import detached, moving_with
 
 TRIALS_PER_STEP = 4
 SPARE_TRIALS = 100
@@ -26,21 +25,21 @@ SPARE_TRIALS = 100
 
 
 class _ValueOnly(Module):
-    """A judge of which only the value has a derivative. Those of a certificate are of no use."""
+    """A certifier of which only the value has a derivative. Those of a certificate are of no use."""
 
-    judge: Any
+    certifier: Any
 
     def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
-        at = detached(self.judge.measure(*detached((problem, x, report))))
+        at = detached(self.certifier.measure(*detached((problem, x, report))))
         return at._replace(
             value=moving_with(at.value, problem.cost(x) - self.constant(problem), True)
         )
 
     def constant(self, problem: Function) -> Scalar:
-        return self.judge.constant(problem)
+        return self.certifier.constant(problem)
 
     def overflow_only(self, problem: Function) -> bool:
-        return self.judge.overflow_only(problem)
+        return self.certifier.overflow_only(problem)
 
 
 def _frugal_scan(body: Any, carry: Any, length: int) -> Any:
@@ -49,11 +48,11 @@ def _frugal_scan(body: Any, carry: Any, length: int) -> Any:
 
 
 @jax.jit
-def unrolled(call: Call, limits: Limits) -> Solution:
+def unrolled(call: Solvable, limits: Limits) -> Solution:
     """`call.run`, in a form that has a reverse mode. Its memory grows as √`limits.length`."""
     problem, method, calls = call.problem, call.method, limits.length or 0
     carry = call.start(limits)
-    carry = carry.replace(judge=_ValueOnly(detached(carry.judge)))
+    carry = carry.replace(certifier=_ValueOnly(detached(carry.certifier)))
     if getattr(carry.state, "accepted", None) is not None:
         calls = TRIALS_PER_STEP * calls + SPARE_TRIALS
     blocks = 1 + -(-calls // limits.block(method))
@@ -67,10 +66,10 @@ def unrolled(call: Call, limits: Limits) -> Solution:
 
         return lax.cond(any_lane(carry.running), run, lambda same: same, carry), None
 
-    def stretch(carry: Carry, _: None) -> tuple[Carry, None]:
+    def segment(carry: Carry, _: None) -> tuple[Carry, None]:
         return _frugal_scan(block, carry, length=inner)[0], None
 
-    carry, _ = _frugal_scan(stretch, carry, length=-(-blocks // inner))
+    carry, _ = _frugal_scan(segment, carry, length=-(-blocks // inner))
     status = choose_status((carry.running, Status.STALLED), otherwise=carry.record.status)
     carry = carry.replace(record=carry.record.replace(status=status))
     return loop.finish(problem, method, limits, carry)

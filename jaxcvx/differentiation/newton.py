@@ -22,7 +22,7 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Scalar
-from jaxcvx.engine.differentiation.condition import Condition, Pair
+from jaxcvx.differentiation.condition import Condition, Pair
 from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.linear.krylov import conjugate_gradients
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import errno
 import os
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import arrays, sharding
-from jaxcvx.engine.storage.identity import Identity, differences
-from jaxcvx.engine.storage.layout import CheckpointError
-from jaxcvx.engine.storage.snapshots import Snapshots
+from jaxcvx.storage.identity import Identity, differences
+from jaxcvx.storage.layout import CheckpointError
+from jaxcvx.storage.snapshots import Snapshots
 
 LEAST_INTERVAL = 5.0
 """Seconds between two writes, by default."""
@@ -121,6 +122,8 @@ def thawed(saved: dict[str, np.ndarray], like: Any) -> tuple[Any, tuple[bool, ..
     None if it does not fit: another version of the method wrote it, and its work is done again.
     """
     wanted, structure = jax.tree.flatten_with_path(like)
+    # Files of the first release have another name for the certifier.
+    saved = {re.sub(r"^\.judge\b", ".certifier", path): leaf for path, leaf in saved.items()}
     if saved.keys() != {jax.tree_util.keystr(path) for path, _ in wanted}:
         return None
     leaves, varying = [], []
