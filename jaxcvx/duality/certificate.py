@@ -281,6 +281,7 @@ def _at_origin(f: Function, x: Tree) -> tuple[jax.Array, Tree, Tree | None]:
         return value, gradient, diagonal
     level = origin[1] if (level := loss.level()) is None else level
     z = loss.plus_offset(jnp.broadcast_to(level[None], (loss.n_terms, *loss.outputs)))
+    z = lax.optimization_barrier(z)  # or the compiler would evaluate each row itself, slowly
     slopes = loss.row_slope(z)
     total = jnp.sum(loss.weigh(slopes), axis=0)
     gradient = loss.X.rmatvec(loss.weigh(slopes - total[None])), total

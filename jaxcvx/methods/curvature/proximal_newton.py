@@ -26,6 +26,7 @@ from jaxcvx.methods.curvature.shared_hessian import Hessian
 from jaxcvx.methods.curvature.working_set import Demand
 
 SECANTS = 4
+"""The pairs that a lane keeps; twice as many where several outputs share a Hessian."""
 LOOSE, TIGHT = 3e-2, 1e-4
 """By how much a step reduces the model's residual: where the model is inexact or lacks features;
 and at most, which is as far as float32 products carry."""
@@ -135,7 +136,7 @@ class ProximalNewton(Method):
         if sizes.selective:
             index = jnp.arange(sizes.ladder[-1], dtype=jnp.int32)
         if sizes.ladder and not parts.loss.quadratic:
-            secants = (jnp.zeros((SECANTS, *at.point.shape), one.dtype),) * 2
+            secants = (jnp.zeros((SECANTS * at.point.ndim, *at.point.shape), one.dtype),) * 2
         # These will differ between the lanes wherever their inputs do.
         hessian, index = lane_max((hessian, index), common)
         shared = Shared(design, hessian, index, zero, zero - 1)

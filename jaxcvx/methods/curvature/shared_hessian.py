@@ -104,7 +104,8 @@ def with_secants(times: Map, moves: jax.Array, changes: jax.Array) -> Map:
     signs = jnp.tile(jnp.array([1, -1], moves.dtype), len(moves))
 
     def correction(vectors: jax.Array, d: jax.Array) -> jax.Array:
-        return (signs * (vectors @ d)) @ vectors
+        # As sums, since a batch of such thin products is slow.
+        return jnp.sum((signs * jnp.sum(vectors * d[None], axis=1))[:, None] * vectors, axis=0)
 
     def update(vectors: jax.Array, pair: Any) -> tuple[jax.Array, None]:
         s, y, image = pair

@@ -17,7 +17,6 @@ from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import SplitError
-from jaxcvx.functions.rules.scaled import Scaled
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
 from jaxcvx.methods.polyhedral.cuts import Cut
 from jaxcvx.methods.polyhedral.gauge import Gauge
@@ -95,10 +94,8 @@ class SpectralBundle(Method):
 
     def parts(self, problem: Function) -> SpectralParts:
         terms = as_sum(problem).terms
-        curved, factor = [term for term in terms if not term.linear], 1.0
-        f: Any = curved[0] if len(curved) == 1 else None
-        while isinstance(f, Scaled):
-            f, factor = f.function, factor * f.factor
+        curved = [term for term in terms if not term.linear]
+        factor, f = curved[0].unscaled() if len(curved) == 1 else (1, None)
         if not isinstance(f, Spectral):
             raise SplitError(
                 f"{self.name} needs one largest eigenvalue, with at most linear terms beside it, "
