@@ -315,7 +315,7 @@ def _stalled(
     patience = method.patience * method.check_every
     if limits.testing:
         idle = watch.idle >= patience + carry.steps // 8
-        return watch, idle & carry.watch.at_rest(carry.state.x, now, method.pauses)
+        return watch, idle & carry.watch.at_rest(carry.state.x, now, method.pauses(carry.state))
     # Only a line search that accepts nothing can keep `tol=0` from reaching `max_steps`.
     watch = watch.replace(idle=jnp.where(progressed, 0, watch.idle))
     return watch, watch.idle >= 20 * patience

@@ -73,7 +73,6 @@ class _Declarations:
     whole_gradients: Any = False
     scratch: Any = ()
     lockstep: Any = False
-    pauses: Any = False
     leap: Any = None
 
 
@@ -95,7 +94,6 @@ class Method(Module, _Declarations):
     - `check_every`: the steps between stopping tests.
     - `default_max_steps`: the limit when the user gives none.
     - `patience`: the tests in a row without progress after which a solve may be called stalled.
-    - `pauses`: x may stand still for many steps, so that is no sign of a stall.
     - `needs_convex`: refuse a term that is known not to be convex.
     - `whole_gradients`: the smooth part is used only through its value and gradient, so a sweep may
       put it in another form.
@@ -131,6 +129,10 @@ class Method(Module, _Declarations):
 
     def report(self, problem: Function, state: Any) -> Report:
         return Report()
+
+    def pauses(self, state: Any) -> Any:
+        """Whether x may stand still for now, so that this is no sign of a stall."""
+        return False
 
     def theorem(self, run: Any) -> Any:
         """For `compare`: the method's own bound on its error in this run, or None."""

@@ -138,12 +138,12 @@ class Watch(Module):
             first_values=self.first_values + jnp.where(checks < 2, abs(at.value), 0),
         )
 
-    def at_rest(self, x: Tree, at: Measurement, pauses: bool) -> jax.Array:
+    def at_rest(self, x: Tree, at: Measurement, pauses: Any) -> jax.Array:
         """Whether only rounding moves the iterate or the error since the last check."""
         band = ROUNDING_BAND * tree.eps(x)
         frozen = tree.max_abs(tree.sub(x, self.x)) <= band * tree.max_abs(x)
         unproved = (at.lower_bound == -jnp.inf) & (at.residual <= band)
-        return (frozen & (not pauses)) | at_rounding_level(at) | unproved
+        return (frozen & jnp.logical_not(pauses)) | at_rounding_level(at) | unproved
 
     def failure(self, x: Tree, at: Measurement, checks: jax.Array, may_explode: bool) -> jax.Array:
         """The status that non-finite or exploding numbers call for, if any."""

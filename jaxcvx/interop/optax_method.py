@@ -101,8 +101,7 @@ class Optax(Method):
         self._init: Closure | None = None
         self._update: Closure | None = None
 
-    @property
-    def pauses(self) -> bool:
+    def pauses(self, state: OptaxState) -> bool:
         return self._update is not None  # it may be gathering gradients, or warming up
 
     def parts(self, problem: Function) -> Parts:

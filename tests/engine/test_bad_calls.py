@@ -83,7 +83,7 @@ def test_a_bad_argument_is_named(call, arguments, message):
         ({"grid": {"t": [1j]}}, r"grid\['t'\] is complex"),
         ({"grid": {"t": [[1], [1, 2]]}}, r"grid\['t'\] must be an array of numbers"),
         ({"grid": {"t": ([1, 2], [1])}}, "differ in length"),
-        ({"grid": {"lam": [1]}}, "'lam'"),
+        ({"grid": {"lam": [1]}}, "lambda lam:"),
         ({"build": LASSO}, "build must be a function of the grid's names"),
         ({"build": None}, "build must be a function of the grid's names"),
         ({"build": lambda t: ()}, "build must return"),

@@ -166,7 +166,7 @@ def test_constructors_never_bring_a_sharded_array_to_the_host(monkeypatch):
 
     monkeypatch.setattr(np, "asarray", guarded)
     loss = cx.Logistic(matrix, labels, weights=weights)
-    assert all(map(sharding.is_split, jax.tree.leaves(loss)))
+    assert all(sharding.is_split(leaf) for leaf in jax.tree.leaves(loss) if leaf.ndim)
     shards = (u.addressable_data(0) for u in (matrix, loss.X.matrix))
     assert len({shard.unsafe_buffer_pointer() for shard in shards}) == 1
     with pytest.raises(ValueError, match="X contains NaN"):

@@ -208,11 +208,10 @@ def test_float32_columns_in_far_units_end_early_at_the_optimum():
         np.float32(y),
         np.float32([0.1, 1e-3]),
     )
-    with pytest.warns(cx.ConvergenceWarning, match="STALLED"):
-        sols = cx.sweep(lambda lam: cx.LeastSquares(X, y) + cx.L1(lam), {"lam": lams})
+    sols = cx.sweep(lambda lam: cx.LeastSquares(X, y) + cx.L1(lam), {"lam": lams})
     exact = cx.LeastSquares(np.float64(X), np.float64(y))
     best = cx.sweep(lambda lam: exact + cx.L1(lam), {"lam": np.float64(lams)})
-    assert best.certified.all() and sols.steps.max() < 1000
+    assert best.certified.all() and sols.converged.all() and sols.steps.max() < 30
     np.testing.assert_allclose(sols.value, best.value, rtol=1e-5)
 
 

@@ -56,6 +56,13 @@ CASES = {
     "Huber": Case(DATA | {"delta": 1}, (({"delta": 0}, "delta must be positive"),)),
     "Quantile": Case(DATA | {"tau": 0.5}, (({"tau": 1}, "tau must be .* below 1"),)),
     "Poisson": Case(DATA, (({"y": [1, -1]}, "y must be non-negative"),)),
+    "Tweedie": Case(
+        DATA | {"power": 2}, (({"power": 3}, "from 1 to 2"), ({"y": [1, 0]}, "positive"))
+    ),
+    "NegativeBinomial": Case(
+        DATA | {"dispersion": 1}, (({"y": [1, -1]}, "y must be non-negative"),)
+    ),
+    "RowLoss": Case(DATA | {"offset": [1, 2]}, make=partial(cx.RowLoss, lambda z, y: (z - y) ** 2)),
     "Logistic": labels(),
     "Hinge": labels(),
     "SquaredHinge": labels(),
@@ -138,7 +145,7 @@ def faults(name, case):
 
 
 def test_every_function_that_takes_numbers_is_listed():
-    plain = {"NonNegative", "SecondOrderCone", "PSDCone", "MonotoneCone"}
+    plain = {"NonNegative", "SecondOrderCone", "PSDCone", "MonotoneCone", "Loss"}
     assert set(cx.functions.__all__) - plain <= CASES.keys()
 
 

@@ -11,7 +11,8 @@ import jaxcvx as cx
 def test_a_state_goes_through_flax_and_back():
     serialization = pytest.importorskip("flax.serialization")
     optimizer, params = cx.to_optax(cx.HeavyBall(0.1, 0.5)), {"w": jnp.ones(2)}
-    state = optimizer.update(params, optimizer.init(params), params)[1]
+    moves, state = optimizer.update(params, optimizer.init(params), params)
+    params = optax.apply_updates(params, moves)
     again = serialization.from_bytes(optimizer.init(params), serialization.to_bytes(state))
     first, second = (optimizer.update(params, s, params)[0]["w"].tolist() for s in (state, again))
     assert (

@@ -108,7 +108,7 @@ def test_the_automatic_grid_spans_the_best_strength_in_float32(penalty):
     fit = cx.cross_validate(loss, penalty, 12, standardize=True)
     means = fit.scores.mean(axis=1)
     assert fit.lanes.converged.all() and means[0] > 0.6 > 0.11 > means.min() and means.argmin() < 11
-    assert np.mean((fit.predict(np.float32(features)) > 0) == labels) > 0.97
+    assert np.mean((fit.predict(np.float32(features)) > 0) == (labels > 0)) > 0.97
 
 
 def test_counted_folds_are_those_of_scikit_learn():

@@ -11,7 +11,7 @@ import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
+import scipy
 
 TARGET = 1e-10
 """The iteration stops at this relative error, or earlier if rounding stops its progress."""
@@ -125,16 +125,18 @@ def _step(sdp: Sdp, point: _Point, residuals: tuple[np.ndarray, ...]) -> _Point:
     schur.flat[:: len(y) + 1] += slack / y
     # SciPy has a thread pool of its own, which would fight NumPy's. Its `dtrsv` uses no threads.
     U = _cholesky(schur)
-    W = np.array([dtrsv(U, column, trans=1) for column in F.T]).reshape(F.T.shape)
+    W = np.array([scipy.linalg.blas.dtrsv(U, column, trans=1) for column in F.T]).reshape(F.T.shape)
     reduced = W @ W.T
 
     def direction(target: np.ndarray, row_target: np.ndarray) -> tuple[np.ndarray, ...]:
         total, dy, dp = 2 * target / np.add.outer(d, d), np.zeros_like(y), np.zeros_like(p)
         dZ, ds = dual, row_target / y
         for _ in range(3):  # one solve, and two rounds of iterative refinement
-            half = dtrsv(U, _products(sdp, total - dZ) + F @ dp + ds - primal, trans=1)
+            half = scipy.linalg.blas.dtrsv(
+                U, _products(sdp, total - dZ) + F @ dp + ds - primal, trans=1
+            )
             shift = np.linalg.solve(reduced, free - dy @ F - W @ half)
-            change = dtrsv(U, half + shift @ W)
+            change = scipy.linalg.blas.dtrsv(U, half + shift @ W)
             dy, dp = dy + change, dp + shift
             dZ, ds = dZ + _adjoint(sdp, change), ds - slack / y * change
         return total - dZ, dZ, ds, dy, dp
