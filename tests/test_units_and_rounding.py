@@ -152,3 +152,11 @@ def test_a_table_in_a_score_gets_advice_and_a_warning_names_its_lanes():
             cx.sweep(lambda t: loss + cx.L1(t), {"t": [1.0]}, score=score)
     with pytest.warns(cx.ConvergenceWarning, match="at t=-2"):
         cx.sweep(lambda t: loss + cx.L1(t), {"t": [1.0, -2.0]})
+
+
+def test_a_row_without_weight_does_not_stiffen_the_model():
+    counts = np.random.default_rng(2).poisson(np.exp(10 + 0.3 * N[:, 0]))
+    # Far from the columns' means, as the padding is, the curvature overflows.
+    sol = cx.solve(cx.Poisson(N + 200, counts, intercept=True) + cx.L1(0.02))
+    centred = cx.solve(cx.Poisson(N, counts, intercept=True) + cx.L1(0.02))
+    assert sol.certified and float(sol.value) == pytest.approx(float(centred.value), rel=2e-6)

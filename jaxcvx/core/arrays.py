@@ -143,7 +143,7 @@ def as_array(
         array.ndim != len(shape)
         or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True))
     ):
-        wanted = str(shape).replace("None", "n")
+        wanted = "(rows, columns)" if shape == (None, None) else str(shape).replace("None", "n")
         raise ValueError(complaint(f"{name} has shape {array.shape}, but {wanted} is needed."))
     dtype = dtype or declared_dtype(array) or default_dtype()
     if isinstance(array, jax.Array) and not is_traced(array):

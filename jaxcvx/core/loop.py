@@ -199,9 +199,9 @@ def _take_steps(
     limit = jnp.where(carry.checks == 0, 0, jnp.asarray(limits.max_steps, jnp.int32))
     if limits.stride:
         limit = jnp.minimum(limit, (carry.steps // limits.stride + 1) * limits.stride)
-    if method.leap is not None and limits.length is None and not limits.ragged:
+    if method.several_steps is not None and limits.length is None and not limits.ragged:
         count = jnp.clip(limit - carry.steps, 0, limits.block(method))
-        state = method.leap(problem, carry.state, count)
+        state = method.several_steps(problem, carry.state, count)
         return carry.replace(state=state, steps=carry.steps + count)
     searches, keeps_best = _searches(carry.state), _keeps_best(method, carry.state)
     record = carry.record

@@ -73,6 +73,7 @@ class _Declarations:
     whole_gradients: Any = False
     scratch: Any = ()
     lockstep: Any = False
+    several_steps: Any = None
     leap: Any = None
 
 
@@ -101,8 +102,8 @@ class Method(Module, _Declarations):
       then runs small groups of lanes to their end, in one program.
     - `scratch`: the names of large fields of the state that only `step` reads, which the loop then
       need not copy.
-    - `leap(problem, state, count)`: the same as `count` steps that end at the next test or before,
-      for steps so cheap that the loop around them would cost as much.
+    - `several_steps(problem, state, count)`, or `leap`: the same as `count` steps that end at the
+      next test or before, for steps so cheap that a loop around them would cost as much.
     - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
       that it tests.
     """
@@ -110,8 +111,10 @@ class Method(Module, _Declarations):
     def __init_subclass__(cls) -> None:
         if "init" in vars(cls):
             cls.init = _from_any_point(vars(cls)["init"])  # type: ignore[method-assign]
-        if "step" in vars(cls) and "leap" not in vars(cls):
-            cls.leap = None
+        if "leap" in vars(cls):
+            cls.several_steps = vars(cls)["leap"]
+        if "step" in vars(cls) and "several_steps" not in vars(cls):
+            cls.several_steps = None
         for name in ("step", "report"):
             if name in vars(cls):
                 setattr(cls, name, _in_the_dtype_of_x(vars(cls)[name]))

@@ -7,6 +7,7 @@ Fenchel gap; for a compact set, g* is the support function and it is the lineari
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -158,14 +159,14 @@ class Certifier(Module):
         else:
             residual, reference, estimate = self._residual(f, g, x, at)
             if dual and f.smooth and self.tol is None and g.unpenalised(x) is not None:
-                unproved = jnp.nanmax(jnp.stack(bounds)) == -jnp.inf
+                unproved = functools.reduce(jnp.fmax, bounds) == -jnp.inf
                 residual = jnp.maximum(residual, jnp.where(unproved, self._fall(x, at), 0))
         violation, relative = sum_of([g, *constraints]).violation(x)
         relative = relative if report.violation is None else report.violation
         drop = abs(self.origin_value - at.value)
         found = Measurement(
             value=value,
-            lower_bound=jnp.nanmax(jnp.stack(bounds)),
+            lower_bound=functools.reduce(jnp.fmax, bounds),
             residual=residual,
             violation=violation,
             relative_violation=relative,

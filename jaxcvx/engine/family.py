@@ -111,7 +111,8 @@ def _axis(name: Any, values: Any) -> tuple[Tree, int]:
 
     def convert(leaf: Any) -> jax.Array:
         if isinstance(leaf, jax.Array):
-            return leaf
+            # A lane picks its value by an index, whichever device holds that.
+            return sharding.automatic(leaf)
         try:
             return arrays.on_device(arrays.numeric(leaf, label))
         except TypeError as error:

@@ -85,6 +85,13 @@ def cross_validate(
     penalty_at = _as_penalty(penalty, grid)
 
     train, test = Folds.of(folds, rows, groups)
+    if rows.weights is not None and not arrays.is_traced((train, test, rows.weights)):
+        counted = np.array([train, test]) @ (np.asarray(rows.weights) > 0)
+        if not counted.all():
+            fold = np.flatnonzero(~counted.all(axis=0))[0]
+            raise ValueError(
+                f"Fold {fold} trains on, or holds out, only rows of weight 0; pass others."
+            )
     xp: Any = jnp if arrays.is_traced(train) else np
     train = xp.concatenate([train, xp.ones_like(train[:1])])
     units = deviations(rows, train) if arrays.as_flag(standardize, "standardize") else None

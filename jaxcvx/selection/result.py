@@ -85,7 +85,7 @@ class CrossValidation(Module):
         names = list(self.names or (f"x{j}" for j in range(w.shape[axes])))
         if self._intercept:
             w = np.concatenate([np.expand_dims(fits.x[1], axes), w], axes)
-            names = ["intercept", *names]
+            names = ["intercept", *(f"x_{name}" if name == "intercept" else name for name in names)]
         if w.ndim > axes + 1:
             names = [f"{name}[{k}]" for name in names for k in range(w.shape[-1])]
         names = [f"x_{name}" if name in columns else name for name in names]
@@ -93,7 +93,7 @@ class CrossValidation(Module):
         return pandas.concat([pandas.DataFrame(columns), coefficients], axis=1)
 
     def __repr__(self) -> str:
-        if arrays.is_traced(self) or not isinstance(self.scores, jax.Array | np.ndarray):
+        if arrays.is_traced(self) or getattr(self.solution.value, "shape", None) != ():
             return super().__repr__()
         best, grid = jax.device_get((self.solution, self.lanes.grid))
         point = {name: value for name, value in best.grid.items() if name != "fold"}

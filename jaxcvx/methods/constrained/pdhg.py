@@ -117,7 +117,7 @@ class PDHG(Method):
     def step(self, problem: Function, state: PDHGState) -> PDHGState:
         return _tested_if_due(_halpern(state), True)
 
-    def leap(self, problem: Function, state: PDHGState, count: jax.Array) -> PDHGState:
+    def several_steps(self, problem: Function, state: PDHGState, count: jax.Array) -> PDHGState:
         state = lax.fori_loop(jnp.int32(0), count, lambda _, s: _halpern(s), state.replace(x=None))
         return _tested_if_due(state, count > 0)
 

@@ -11,6 +11,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Regression
+from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.dense import Dense
 from jaxcvx.linear.krylov import conjugate_gradients
 from jaxcvx.linear.operator import along_rows
@@ -24,6 +25,8 @@ from jaxcvx.methods.curvature.shared_hessian import (
     with_secants,
 )
 
+MOST_PRECONDITIONED = 100
+"""Steps of conjugate gradients on a factored Hessian. Where they fall short, rounding is the cause."""
 LEAST_CURVATURE = 1e-4
 """Of the mean: what a row gets where the loss is flat, so that the model has a minimum."""
 
@@ -59,7 +62,7 @@ class Model(NamedTuple):
         loss = parts.loss
         # A quadratic loss is evaluated where all lanes agree, so that they share the result.
         where = jnp.zeros(z.shape, z.dtype) if loss.quadratic else z
-        rows = loss.weigh(_raised(jnp.broadcast_to(loss.row_curvature(where), z.shape)))
+        rows = loss.weigh(_raised(loss, jnp.broadcast_to(loss.row_curvature(where), z.shape)))
         total = jnp.sum(rows, axis=0)
         curvatures = jnp.broadcast_to(total, loss.shape)
         if design.occurrences is not None:
@@ -112,7 +115,7 @@ class Model(NamedTuple):
     def matrix_free(self, goal: Goal) -> Minimiser:
         """With the lane's own Hessian on all features, at two products with X a step."""
         loss, design = self.parts.loss, self.design
-        raised = _raised(bends := loss.row_curvature(self.z)) - bends
+        raised = _raised(loss, bends := loss.row_curvature(self.z)) - bends
         bend = jax.linearize(loss.row_slope, self.z)[1]
 
         def times(d: jax.Array) -> jax.Array:
@@ -155,7 +158,7 @@ class Model(NamedTuple):
             move, _ = conjugate_gradients(
                 lambda d: weight * times(d) + ridge * d,
                 -gradient - slope,
-                max_steps=MOST_STEPS,
+                max_steps=MOST_STEPS if factor is None else MOST_PRECONDITIONED,
                 tol=goal.reduction,
                 precondition=lambda v: solve(v / roots) / roots,
             )
@@ -175,9 +178,9 @@ class Model(NamedTuple):
         return Minimiser(new, tree.dot(move, found.change), found.first_residual)
 
 
-def _raised(bends: jax.Array) -> jax.Array:
+def _raised(loss: Loss, bends: jax.Array) -> jax.Array:
     bends = jnp.fmax(bends, 0)  # the derivative of a user's formula may be NaN where it is flat
-    typical = jnp.mean(bends)
+    typical = loss.mean(bends) / bends[0].size
     return jnp.maximum(bends, LEAST_CURVATURE * jnp.where(typical > 0, typical, 1))
 
 

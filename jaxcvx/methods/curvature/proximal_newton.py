@@ -79,7 +79,7 @@ class ProximalNewton(Method):
     features, minimises the model on the most needed ones, and makes one pass over the data, which
     also gives the certificate for the whole problem. α is 1 unless a step goes uphill; that step is
     taken back. Near a minimiser with a definite Hessian on its support, a step on a fresh Hessian
-    divides the error by about 30. The model's columns are centred and scaled, so their means cost
+    divides the error by 20 or more. The model's columns are centred and scaled, so their means cost
     nothing, nor do their units if g is separable, a ball or a simplex.
 
     Under `vmap`, lanes with the same X share the working set and one Hessian, which each corrects

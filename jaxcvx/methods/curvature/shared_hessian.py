@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcvx.core import tree
 from jaxcvx.core.lanes import lane_sum
 from jaxcvx.core.tree import Tree
+from jaxcvx.linear.dense import Dense
 from jaxcvx.linear.gram import weighted_gram
 from jaxcvx.linear.operator import Operator
 from jaxcvx.methods.curvature.design import Design
 
 Map = Callable[[jax.Array], jax.Array]
 
+INVERTED = 512
+"""The largest Cholesky factor that is inverted."""
 SAMPLE = 40
 """The rows for each feature in a Hessian that is only near the lanes' own anyway."""
 
@@ -137,10 +140,14 @@ def ridge_preconditioner(
     factor = jnp.linalg.cholesky(matrix * jnp.outer(rest, rest) + jnp.diag(middle + floor))
     factor = jnp.where(tree.all_finite(factor), factor, identity)
 
+    # Products with the inverse are much faster than triangular solves, if it is cheap to form.
+    inverse = solve_triangular(factor, identity, lower=True) if len(factor) <= INVERTED else None
+
     def solve(v: jax.Array) -> jax.Array:
         size = tree.max_abs(v)  # float32 may not hold v itself
-        return size * cho_solve((factor, True), tree.ratio(v, size).astype(factor.dtype)).astype(
-            v.dtype
-        )
+        u = tree.ratio(v, size).astype(factor.dtype)
+        if inverse is None:
+            return size * cho_solve((factor, True), u).astype(v.dtype)
+        return size * Dense(inverse).rmatvec(Dense(inverse).matvec(u)).astype(v.dtype)
 
     return solve

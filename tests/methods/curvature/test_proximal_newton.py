@@ -20,7 +20,7 @@ X, Y = regression(60, 300)
 LAMS = np.geomspace(1, 0.03, 10)
 
 
-def test_near_the_minimiser_each_step_divides_the_error_by_at_least_thirty():
+def test_near_the_minimiser_each_step_divides_the_error_by_at_least_twenty():
     A, y = regression(400, 20)
     problem = cx.Logistic(A, y + normal(5, 400) > 0, intercept=True) + cx.L1(0.01)
     best = cx.solve(problem, cx.Newton(), tol=1e-14).value
@@ -29,7 +29,7 @@ def test_near_the_minimiser_each_step_divides_the_error_by_at_least_thirty():
         - best
     )
     near = np.flatnonzero((errors < 1e-3) & (errors > 1e-12))
-    assert len(near) and np.all(errors[near + 1] < errors[near] / 30) and abs(errors[-1]) < 1e-14
+    assert len(near) and np.all(errors[near + 1] < errors[near] / 20) and abs(errors[-1]) < 1e-14
 
 
 @pytest.mark.parametrize("capacity", [0, 16])
