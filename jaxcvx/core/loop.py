@@ -213,7 +213,7 @@ def _take_steps(
             best = tree.where(carry.running & (state.value < best[1]), (state.x, state.value), best)
         new = state, steps + (state.accepted.astype(jnp.int32) if searches else 1), best
         # Where all lanes count alike `guarded` has made this test, and a select would copy the state.
-        due = (steps < limit) | ~differs_by_lane(steps < limit)
+        due = (steps < limit) | jnp.logical_not(differs_by_lane(steps < limit))
         if method.scratch and not limits.stride:
             # With no history to wait for, a lane at its limit never steps again.
             scratch = {name: getattr(state, name) for name in method.scratch}
@@ -315,7 +315,8 @@ def _stalled(
     patience = method.patience * method.check_every
     if limits.testing:
         idle = watch.idle >= patience + carry.steps // 8
-        return watch, idle & carry.watch.at_rest(carry.state.x, now, method.pauses(carry.state))
+        at_rest = method.at_rest(carry.state, carry.watch.frozen(carry.state.x))
+        return watch, idle & (at_rest | stopping.only_rounding_is_left(now))
     # Only a line search that accepts nothing can keep `tol=0` from reaching `max_steps`.
     watch = watch.replace(idle=jnp.where(progressed, 0, watch.idle))
     return watch, watch.idle >= 20 * patience

@@ -133,9 +133,12 @@ class Method(Module, _Declarations):
     def report(self, problem: Function, state: Any) -> Report:
         return Report()
 
-    def pauses(self, state: Any) -> Any:
-        """Whether x may stand still for now, so that this is no sign of a stall."""
-        return False
+    def at_rest(self, state: Any, frozen: jax.Array) -> Any:
+        """After `patience` tests with no progress: whether more steps are of no use.
+
+        `frozen` says that only rounding has moved x since the last test.
+        """
+        return frozen
 
     def theorem(self, run: Any) -> Any:
         """For `compare`: the method's own bound on its error in this run, or None."""

@@ -124,7 +124,8 @@ def on_each_device(fn: Any, axes: tuple[str, ...], data: Any, points: Any) -> An
     return jax.lax.with_sharding_constraint(result, whole)
 
 
-def _varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Inside a `shard_map` with its checks on: the axes along which some leaf differs by device."""
     traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
 
@@ -135,7 +136,7 @@ def unchecked(fn: Any, *args: Any) -> Any:
     There every loop's first carry would have to be marked as varying. So `fn` runs without the
     check, and all its results are marked. It must not be differentiated.
     """
-    if not (axes := _varying_axes(args)):
+    if not (axes := varying_axes(args)):
         return fn(*args)
     whole = PartitionSpec()
 
@@ -145,7 +146,7 @@ def unchecked(fn: Any, *args: Any) -> Any:
 
     inner = jax.shard_map(plain, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)
     return jax.tree.map(
-        lambda u: jax.lax.pcast(u, tuple(axes - _varying_axes(u)), to="varying"),
+        lambda u: jax.lax.pcast(u, tuple(axes - varying_axes(u)), to="varying"),
         jax.jit(inner)(*args),
     )
 

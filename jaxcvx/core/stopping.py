@@ -97,6 +97,12 @@ def at_rounding_level(at: Measurement) -> jax.Array:
     return _gap_within(at, level)
 
 
+def only_rounding_is_left(at: Measurement) -> jax.Array:
+    """In the gap, or where there is no bound in the residual."""
+    stationary = at.residual <= ROUNDING_BAND * tree.eps(at.value)
+    return at_rounding_level(at) | ((at.lower_bound == -jnp.inf) & stationary)
+
+
 def _gap_within(at: Measurement, allowed: jax.Array) -> jax.Array:
     # An estimate of the rounding that has overflowed would excuse any gap, also an infinite one.
     return (abs(at.value - at.lower_bound) <= allowed) & (allowed < jnp.inf)
@@ -138,12 +144,9 @@ class Watch(Module):
             first_values=self.first_values + jnp.where(checks < 2, abs(at.value), 0),
         )
 
-    def at_rest(self, x: Tree, at: Measurement, pauses: Any) -> jax.Array:
-        """Whether only rounding moves the iterate or the error since the last check."""
-        band = ROUNDING_BAND * tree.eps(x)
-        frozen = tree.max_abs(tree.sub(x, self.x)) <= band * tree.max_abs(x)
-        unproved = (at.lower_bound == -jnp.inf) & (at.residual <= band)
-        return (frozen & jnp.logical_not(pauses)) | at_rounding_level(at) | unproved
+    def frozen(self, x: Tree) -> jax.Array:
+        """Whether only rounding has moved the iterate since the last check."""
+        return tree.max_abs(tree.sub(x, self.x)) <= ROUNDING_BAND * tree.eps(x) * tree.max_abs(x)
 
     def failure(self, x: Tree, at: Measurement, checks: jax.Array, may_explode: bool) -> jax.Array:
         """The status that non-finite or exploding numbers call for, if any."""

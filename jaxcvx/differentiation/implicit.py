@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxcvx.core import programs, sharding, tree
 from jaxcvx.core.arrays import is_float, is_traced
+from jaxcvx.core.closure import Closure
 from jaxcvx.core.loop import Solvable
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.core.tree import Tree
@@ -107,9 +108,9 @@ def _differentiable(call: Solvable, solution: Solution, found: _Refined) -> Solu
         point = condition.layout.restore(condition.point(root.v))
         # The minimiser does not depend on the method or the start. This 0 carries the warnings.
         unused = sum(jnp.sum(u, dtype=value.dtype) for u in _floats((call.method, call.x0)))
-        still = moving_with(tree.number(0, z), unused, True) * jnp.where(
-            z.v[0] == z.v[0], 0, z.v[0]
-        )
+        still = moving_with(
+            jnp.zeros_like(z.v[0]), unused + jnp.zeros_like(z.v[0]), True
+        ) * jnp.where(z.v[0] == z.v[0], 0, z.v[0])
         optimum = _optimum(condition, root) + still
         point = jax.tree.map(lambda u: u + still, point)
 
@@ -183,10 +184,15 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
         return jnp.concatenate(condition.replace(problem=problem).sides(pair(flat), s))
 
     def solve(apply: Any, target: jax.Array, transposed: bool) -> jax.Array:
-        with jax.default_matmul_precision("highest"):
-            move, solved = Jacobian(*frozen).solve(
-                lambda u: pair(apply(jnp.concatenate(u))), pair(target), transposed, usable
-            )
+        def run(apply: Any, frozen: Any, target: jax.Array, usable: jax.Array) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return Jacobian(*frozen).solve(
+                    lambda u: pair(apply(jnp.concatenate(u))), pair(target), transposed, usable
+                )
+
+        if sharding.varying_axes(target):  # a linearised function would check its argument's marks
+            apply = Closure.of(apply, target)
+        move, solved = sharding.unchecked(run, apply, frozen, target, usable)
         failed = usable & ~solved & tree.all_finite(target)
         flat = jnp.where(solved, jnp.concatenate(move), jnp.nan)
         return warn_if(failed, UNSOLVED, flat) if condition.warns else flat
@@ -202,7 +208,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
 @jax.custom_jvp
 def _optimum(condition: Condition, z: Pair) -> jax.Array:
     """Stands for the optimal value. Only its derivatives are used."""
-    return tree.number(0, z)
+    return jnp.zeros_like(z.v[0])  # inside `shard_map` it varies by device as z does
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)

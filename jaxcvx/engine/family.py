@@ -80,7 +80,13 @@ class Grid(Module):
 
     def trace(self, fn: Callable[..., Tree], role: str, *examples: Tree) -> Closure:
         """`fn(*examples, **point)` as a function of the examples and of `self.point(lane)`."""
-        point = jax.tree.map(lambda u: jax.ShapeDtypeStruct(u.shape[1:], u.dtype), self.values)
+
+        def example(values: jax.Array) -> Any:
+            # Inside `shard_map` a traced value also says whether it varies by device.
+            like = jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
+            return values[0] if sharding.varying_axes(values) else like
+
+        point = jax.tree.map(example, self.values)
         try:
             return Closure.of(
                 lambda *args: fn(*args[:-1], **dict(zip(self.names, args[-1], strict=True))),

@@ -101,8 +101,9 @@ class Optax(Method):
         self._init: Closure | None = None
         self._update: Closure | None = None
 
-    def pauses(self, state: OptaxState) -> bool:
-        return self._update is not None  # it may be gathering gradients, or warming up
+    def at_rest(self, state: OptaxState, frozen: jax.Array) -> Any:
+        # With no line search, an optimiser that stands still may be gathering gradients.
+        return frozen & (self._update is None)
 
     def parts(self, problem: Function) -> Parts:
         return cost_plus_set(problem, self.name)

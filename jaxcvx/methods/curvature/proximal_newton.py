@@ -175,8 +175,9 @@ class ProximalNewton(Method):
             x=x, at=at, step_size=step_size, secants=secants, k=state.k + 1, shared=shared
         )
 
-    def pauses(self, state: ProximalNewtonState) -> jax.Array:
-        return (state.step_size < 1) & (state.step_size > 1e-25)  # it is still shortening its step
+    def at_rest(self, state: ProximalNewtonState, frozen: jax.Array) -> jax.Array:
+        # Full Newton steps that gain nothing only follow the rounding errors of the gradient.
+        return (state.step_size >= 1) | (state.step_size < 1e-25)
 
     def report(self, problem: Function, state: ProximalNewtonState) -> Report:
         parts, design, at = self.parts(problem), state.shared.design, state.at
