@@ -83,7 +83,8 @@ class FewLanes(Dense):
 
 
 def _plain_product(matrix: jax.Array, x: jax.Array) -> jax.Array:
-    return jnp.moveaxis(jnp.tensordot(x, matrix, (0, 1)), -1, 0)
+    # A batching rule is traced late, outside any context that asks for full precision.
+    return jnp.moveaxis(jnp.tensordot(x, matrix, (0, 1), precision="highest"), -1, 0)
 
 
 @custom_vmap
@@ -92,7 +93,7 @@ def _folded_product(matrix: jax.Array, x: jax.Array) -> jax.Array:
         return _plain_product(matrix, x)
     # A CPU's kernel first repacks its right operand, so the large matrix must be the left one. The
     # barrier keeps XLA from swapping the two in order to save a transpose of the small result.
-    return jax.lax.optimization_barrier(jnp.tensordot(matrix, x, 1))
+    return jax.lax.optimization_barrier(jnp.tensordot(matrix, x, 1, precision="highest"))
 
 
 @_folded_product.def_vmap
