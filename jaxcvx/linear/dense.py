@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxcvx.core import sharding
 from jaxcvx.core.module import static
-from jaxcvx.linear.operator import Operator
+from jaxcvx.linear.operator import Operator, along_rows
 
 FEW_LANES = 24
 SLABS, MANY_ENTRIES = 8, 2**19
@@ -49,7 +49,21 @@ class Dense(Operator):
         return total + jnp.sum(sum(slabs), 0) if slabs else total
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
-        return self.squared().rmatvec(weights)
+        if self.matrix.size < MANY_ENTRIES or not self.indexable:
+            return self.squared().rmatvec(weights)
+        # A slab at a time, so that the squares of the whole matrix are never stored.
+        height = -(-len(self.matrix) // (SLABS * SLABS))
+
+        def add(total: jax.Array, slab: jax.Array) -> tuple[jax.Array, None]:
+            start = jnp.minimum(slab * height, len(self.matrix) - height)
+            part, own = (
+                jax.lax.dynamic_slice_in_dim(u, start, height) for u in (self.matrix, weights)
+            )
+            new = start + jnp.arange(height, dtype=jnp.int32) >= slab * height
+            return total + Dense(part**2).rmatvec(jnp.where(along_rows(new, own), own, 0)), None
+
+        zero = jnp.zeros((self.shape[1], *weights.shape[1:]), weights.dtype)
+        return jax.lax.scan(add, zero, jnp.arange(SLABS * SLABS, dtype=jnp.int32))[0]
 
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)

@@ -183,3 +183,8 @@ def test_a_sample_keeps_the_rows_that_matter_and_the_total_weight():
     rows, weights = _sample(jnp.ones(50_000), jnp.ones(50_000).at[:10].set(1e4), 4000)
     assert rows[:10].tolist() == list(range(10)) and np.allclose(weights[:10], 1)
     assert float(weights.sum()) == pytest.approx(50_000, rel=0.01)
+
+
+def test_weighted_squares_of_a_large_matrix_count_each_row_once():
+    A, weights = normal(0, 1031, 520), abs(normal(1, 1031))
+    assert_allclose(as_operator(A, "X").weighted_squares(jnp.asarray(weights)), weights @ A**2)
