@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
 
 from jaxcvx.core.arrays import KeepsDtypes, full_precision, is_float
 from jaxcvx.core.module import static
+from jaxcvx.core.sharding import varying_axes
 from jaxcvx.core.tree import Tree
 
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
@@ -97,7 +98,17 @@ class Program:
     def run(self, inputs: list[Any]) -> list[Any]:
         """Evaluate on the constants followed by the arguments."""
         count = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+        jaxpr = self.jaxpr
+        if any(e.primitive.name == "pvary" for e in jaxpr.eqns) and not varying_axes(inputs):
+            # It was traced in a `shard_map` with its checks on, and now runs with them off.
+            plain = (
+                e.replace(primitive=primitives.copy_p, params={})
+                if e.primitive.name == "pvary"
+                else e
+                for e in jaxpr.eqns
+            )
+            jaxpr = jaxpr.replace(eqns=list(plain))
+        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
 
     def __hash__(self) -> int:
         return self._hash

@@ -112,13 +112,15 @@ class Optax(Method):
         code: Any = self._code
         if self._init is not None:
             return self
+        # Shapes alone, so that no mark of a `shard_map` enters the traced code.
+        x = jax.tree.map(lambda u: jax.ShapeDtypeStruct(u.shape, u.dtype), x)
         init, searches = Closure.of(code.init, x), []
 
         def stand_in(u: Tree) -> jax.Array:
             searches.append(True)
             return tree.dot(u, u)
 
-        arguments = x, tree.number(0, x), x, jax.eval_shape(lambda: init(x))
+        arguments = x, tree.number(0, x), x, jax.eval_shape(init, x)
         update = Closure.of(lambda *args: code.update(stand_in, *args), *arguments)
         if not searches:
             return self.replace(_code=None, _init=init, _update=update)

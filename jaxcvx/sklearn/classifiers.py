@@ -358,4 +358,5 @@ class LogisticRegressionCV(_Classifier):
 
 def _rows(value: Any, index: np.ndarray, count: int) -> Any:
     """Those rows of a scorer's argument, if it has one for each sample."""
-    return np.asarray(value)[index] if np.shape(value)[:1] == (count,) else value
+    array = np.asarray(value)
+    return array[index] if array.shape[:1] == (count,) else value

@@ -40,7 +40,8 @@ FUNCTIONS = [
 
 METHODS = [
     MethodCase("InteriorPoint", cx.InteriorPoint, capped, lowered),
-    MethodCase("PDHG", cx.PDHG, capped, lowered),
+    # In float32 it stops just inside `tol`, which here allows x an error of √(2·tol·1.3).
+    MethodCase("PDHG", cx.PDHG, capped, lowered, accuracy=0.017),
     MethodCase("ADMM", cx.ADMM, capped, lowered),
     MethodCase("AugmentedLagrangian", cx.AugmentedLagrangian, capped, lowered),
     MethodCase("LagrangianMethod", cx.LagrangianMethod, capped, lowered),

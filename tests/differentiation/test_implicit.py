@@ -59,7 +59,8 @@ CORE = "ridge", "lasso", "logistic", "box", "simplex", "qp"
 def outputs(name, t, **options):
     built = CASES[name](t)
     sol = cx.solve(*built if isinstance(built, tuple) else (built,), **options)
-    return jnp.concatenate([jnp.ravel(u) for u in jax.tree.leaves((sol.x, sol.value, sol.dual))])
+    dual = sol.dual if isinstance(built, tuple) else None  # the default method may have none
+    return jnp.concatenate([jnp.ravel(u) for u in jax.tree.leaves((sol.x, sol.value, dual))])
 
 
 @functools.cache

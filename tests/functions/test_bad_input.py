@@ -57,12 +57,13 @@ CASES = {
     "Quantile": Case(DATA | {"tau": 0.5}, (({"tau": 1}, "tau must be .* below 1"),)),
     "Poisson": Case(DATA, (({"y": [1, -1]}, "y must be non-negative"),)),
     "Tweedie": Case(
-        DATA | {"power": 2}, (({"power": 3}, "from 1 to 2"), ({"y": [1, 0]}, "positive"))
+        DATA | {"power": 1},
+        (({"power": 3}, "from 1 to 2"), ({"y": [1, 0], "power": 2}, "positive")),
     ),
     "NegativeBinomial": Case(
         DATA | {"dispersion": 1}, (({"y": [1, -1]}, "y must be non-negative"),)
     ),
-    "RowLoss": Case(DATA | {"offset": [1, 2]}, make=partial(cx.RowLoss, lambda z, y: (z - y) ** 2)),
+    "RowLoss": Case(DATA | {"offset": [1, 0]}, make=partial(cx.RowLoss, lambda z, y: (z - y) ** 2)),
     "Logistic": labels(),
     "Hinge": labels(),
     "SquaredHinge": labels(),

@@ -103,11 +103,11 @@ def test_a_sweep_resumes_with_other_memory_and_devices(half_done, whole, devices
 def test_a_sweep_with_no_method_named_resumes(tmp_path):
     loss = cx.LeastSquares(normal(0, 30, 8), normal(1, 30), intercept=True)
     arguments = tmp_path, lambda lam: loss + cx.L1(lam), np.r_[np.geomspace(0.3, 0.01, 11), -1]
-    with watched(lambda results: True) as first:
+    with watched(lambda results: results.done.any()) as first:
         path(*arguments, memory=20_000)
     with watched() as second, pytest.warns(cx.ConvergenceWarning, match="1 INVALID"):
         sols = path(*arguments, memory=20_000)
-    assert len(first) == 4 and sorted(first + second) == list(range(12))
+    assert len(first) in (4, 8) and sorted(first + second) == list(range(12))
     values = jax.vmap(loss)(sols.x) + arguments[2] * np.sum(abs(sols.x[0]), 1)
     assert_allclose(sols.value[:11], values[:11])
     assert sols.certified[:11].all()

@@ -99,7 +99,7 @@ class GaussNewton(RegionMethod):
         if state.matrix is None:
             return super().solve(state, apply, gradient, free)
         units = state.units
-        matrix = restricted(state.matrix, free) * units * units[:, None]
+        matrix = restricted(state.matrix, free) * units[None] * units[:, None]
         return units * _damped_step(matrix, units * gradient, state.step_size)
 
 

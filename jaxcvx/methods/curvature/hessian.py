@@ -76,7 +76,7 @@ def restricted(matrix: jax.Array, free: Any) -> jax.Array:
     """The matrix with the entries that are not `free` cut loose from all others."""
     if free is None:
         return matrix
-    return jnp.where((free[:, None] & free) | jnp.eye(len(matrix), dtype=bool), matrix, 0)
+    return jnp.where((free[:, None] & free[None]) | jnp.eye(len(matrix), dtype=bool), matrix, 0)
 
 
 def definite(matrix: jax.Array) -> tuple[jax.Array, Map]:
@@ -86,7 +86,7 @@ def definite(matrix: jax.Array) -> tuple[jax.Array, Map]:
     scaling to a unit diagonal, so that the units of x do not matter.
     """
     units = jnp.sqrt(positive(jnp.diag(matrix)))
-    scaled = jnp.where(jnp.isfinite(matrix), matrix, 0) / units / units[:, None]
+    scaled = jnp.where(jnp.isfinite(matrix), matrix, 0) / units[None] / units[:, None]
     eps = tree.eps(matrix)
     least = 10 * eps * len(matrix) ** 0.5
     factor = jnp.linalg.cholesky(scaled)
@@ -101,7 +101,9 @@ def definite(matrix: jax.Array) -> tuple[jax.Array, Map]:
         return tree.where(sound, (scaled, factor), (root @ root.T, root))
 
     scaled, factor = lax.cond(any_lane(~sound), repair, lambda: (scaled, factor))
-    return scaled * units * units[:, None], lambda v: cho_solve((factor, True), v / units) / units
+    return scaled * units[None] * units[
+        :, None
+    ], lambda v: cho_solve((factor, True), v / units) / units
 
 
 def forcing(size: jax.Array, first: jax.Array) -> jax.Array:

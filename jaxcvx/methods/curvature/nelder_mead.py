@@ -62,8 +62,8 @@ class NelderMead(Method):
             abs(centre) > tree.eps(centre) ** 0.5 * tree.max_abs(centre), abs(centre), 1
         )
         edges, project = jnp.diag(self.size * lengths), jax.vmap(_projection(parts, like))
-        up, down = project(centre + edges), project(centre - edges)
-        further = jnp.diag(abs(up - centre)) >= 0.5 * jnp.diag(abs(down - centre))
+        up, down = project(centre[None] + edges), project(centre[None] - edges)
+        further = jnp.diag(abs(up - centre[None])) >= 0.5 * jnp.diag(abs(down - centre[None]))
         return jnp.concatenate([centre[None], jnp.where(further[:, None], up, down)])
 
     def init(self, problem: Function, x0: Tree) -> SimplexState:
@@ -96,7 +96,7 @@ class NelderMead(Method):
         anew = collapsed | (contract & ~better)
 
         def rebuild() -> Any:
-            shrunk = vertices[0] + (1 - 1 / n) * (vertices - vertices[0])
+            shrunk = vertices[:1] + (1 - 1 / n) * (vertices - vertices[:1])
             new = jnp.where(collapsed, self._around(parts, state.x, vertices[0]), shrunk)
             return tree.where(anew, (new, jnp.append(values[0], jax.vmap(cost)(new[1:]))), replaced)
 
@@ -120,7 +120,7 @@ def _cost(parts: Parts, like: Tree) -> Any:
 def _sorted(like: Tree, vertices: jax.Array, values: jax.Array, evaluations: Any) -> SimplexState:
     order = jnp.argsort(values, stable=True)
     vertices = vertices[order]
-    width = tree.max_abs(vertices - vertices[0])
+    width = tree.max_abs(vertices - vertices[:1])
     return SimplexState(
         tree.ravel(like)[1](vertices[0]), vertices, values[order], width, evaluations
     )
