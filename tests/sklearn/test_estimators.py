@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxcvx.sklearn as ours
-from jaxcvx.sklearn.design import padded_size
+from jaxcvx.engine.padding import ROWS, padded_size
 from tests.catalogue import normal
 
 X = normal(0, 90, 8) + np.arange(8)
@@ -161,6 +161,6 @@ def test_a_bad_parameter_is_named(model, message):
 
 
 def test_padding_adds_at_most_a_quarter_and_leaves_few_sizes():
-    counts = np.arange(512, 8193)
-    sizes = np.array([padded_size(int(count), 512) for count in counts])
-    assert np.all((counts <= sizes) & (sizes <= 1.25 * counts)) and len(set(sizes)) == 17
+    counts = np.arange(1024, 8193)
+    sizes = np.array([padded_size(int(count), ROWS) for count in counts])
+    assert np.all((counts <= sizes) & (sizes <= 1.25 * counts)) and len(set(sizes)) == 13
