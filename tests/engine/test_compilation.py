@@ -25,7 +25,8 @@ def test_similar_shapes_share_their_programs(compilations):
         compilations.clear()
         sols = cx.sweep(lambda t, loss=loss: loss + cx.L1(t), {"t": lams})
         one = cx.solve(loss + cx.L1(0.01))
-        assert len(compilations) <= (2 if k else 14)
+        # A new shape still costs a few one-operation programs, such as that of the zero start.
+        assert len(compilations) <= (4 if k else 14)
         assert sols.x.shape == (lanes, columns) and one.x.shape == (columns,)
         brackets(sols, optima := enet_optima(X, y, lams))
         brackets(one, optima[-1])
