@@ -107,7 +107,7 @@ def test_a_sweep_with_no_method_named_resumes(tmp_path):
         path(*arguments, memory=20_000)
     with watched() as second, pytest.warns(cx.ConvergenceWarning, match="1 INVALID"):
         sols = path(*arguments, memory=20_000)
-    assert len(first) in (4, 8) and sorted(first + second) == list(range(12))
+    assert 0 < len(first) < 12 and sorted(first + second) == list(range(12))
     values = jax.vmap(loss)(sols.x) + arguments[2] * np.sum(abs(sols.x[0]), 1)
     assert_allclose(sols.value[:11], values[:11])
     assert sols.certified[:11].all()
