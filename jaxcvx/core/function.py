@@ -25,8 +25,12 @@ _POINT_OPERATIONS = (
     "lmo",
 )
 
-calculus: dict[str, Callable[..., Function]] = {}
-"""The rules behind `+`, `*` and `@`. `jaxcvx.functions`, a layer above, fills them in."""
+
+def algebra() -> Any:
+    """The rules behind `+`, `*` and `@`. They are made of functions, so they live a layer above."""
+    from jaxcvx.functions import rules
+
+    return rules
 
 
 def _in_one_dtype(operation: Callable[..., Any]) -> Callable[..., Any]:
@@ -308,10 +312,10 @@ class Function(Module, _Declarations):
         return TypeError(f"{self.name} has no cheap {operation}.")
 
     def __add__(self, other: Any) -> Function:
-        return calculus["add"](self, other)
+        return algebra().add(self, other)
 
     def __radd__(self, other: Any) -> Function:
-        return calculus["add"](other, self)
+        return algebra().add(other, self)
 
     def __sub__(self, constant: Any) -> Function:
         if not isinstance(constant, numbers.Number | jax.Array):
@@ -322,7 +326,7 @@ class Function(Module, _Declarations):
         return -1.0 * self
 
     def __mul__(self, factor: Any) -> Function:
-        return calculus["scale"](factor, self)
+        return algebra().scale(factor, self)
 
     __rmul__ = __mul__
 
@@ -330,4 +334,4 @@ class Function(Module, _Declarations):
         return self * (1 / divisor)
 
     def __matmul__(self, matrix: Any) -> Function:
-        return calculus["compose"](self, matrix)
+        return algebra().Composed(self, matrix)

@@ -10,7 +10,7 @@ import jax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_point, cast
-from jaxcvx.core.function import Evaluation, Function, Minorant, calculus
+from jaxcvx.core.function import Evaluation, Function, Minorant, algebra
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 
@@ -49,7 +49,7 @@ def _from_any_point(init: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(init)
     def wrapped(self: Method, problem: Any, x0: Tree) -> Any:
         x0 = as_point(x0, getattr(problem, "dtype", None), "x0")
-        return init(*cast((self, calculus["function"](problem)), tree.dtype(x0)), x0)
+        return init(*cast((self, algebra().as_function(problem)), tree.dtype(x0)), x0)
 
     return wrapped
 
@@ -57,7 +57,7 @@ def _from_any_point(init: Callable[..., Any]) -> Callable[..., Any]:
 def _in_the_dtype_of_x(operation: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(operation)
     def wrapped(self: Method, problem: Any, state: Any) -> Any:
-        return operation(*cast((self, calculus["function"](problem)), tree.dtype(state.x)), state)
+        return operation(*cast((self, algebra().as_function(problem)), tree.dtype(state.x)), state)
 
     return wrapped
 

@@ -95,10 +95,11 @@ def sweep(
         run = functools.partial(runner.run_traced, chunk=chunk, spread=spread)
         flat = sharding.unchecked(run, family, limits)
 
-    warn_unless_converged(flat.replace(grid=family.grid.coordinates()), limits)
+    coordinates = axes.coordinates()
+    warn_unless_converged(flat.replace(grid=differentiation.detached(coordinates)), limits)
     if arrays.is_traced((moving, flat)):
         flat = _with_derivatives(moving, flat, chunk, differentiation.warnings_are_shown())
-    flat = flat.replace(grid=axes.coordinates())
+    flat = flat.replace(grid=coordinates)
     if flat.history is not None:
         flat = flat.replace(history=flat.history.replace(grid=flat.grid))
     if scorer is not None:

@@ -95,6 +95,12 @@ def standardised(loss: Loss, units: Any) -> Loss:
     return loss.replace(X=ScaledColumns(loss.X, tree.ratio(1, units, 1)))
 
 
+def _counted(loss: Loss, counts: jax.Array) -> tuple[Loss, jax.Array]:
+    """The loss with each row counted so many times, and their share of the whole weight."""
+    weights = counts.astype(loss.y.dtype) * (1 if loss.weights is None else loss.weights)
+    return loss.replace(weights=weights / jnp.mean(weights)), jnp.mean(weights)
+
+
 def sweep_folds(
     loss: Loss,
     problem: Callable[..., Function],
@@ -111,11 +117,8 @@ def sweep_folds(
         raise ValueError('The name "fold" in grid is taken; choose another.')
 
     def build(fold: Any, **point: Any) -> Function:
-        weights = fold[0].astype(loss.y.dtype) * (1 if loss.weights is None else loss.weights)
-        own = standardised(
-            loss.replace(weights=weights / jnp.mean(weights)), None if units is None else fold[1]
-        )
-        return problem(own, jnp.mean(weights), **point)
+        own, share = _counted(loss, fold[0])
+        return problem(standardised(own, None if units is None else fold[1]), share, **point)
 
     folds = (train,) if units is None else (train, units)
     lanes = sweep(build, {**grid, "fold": folds}, **options)
@@ -135,10 +138,9 @@ def held_out_scores(loss: Loss, x: Any, test: Any, score: Callable[..., Any] | N
 
     x may have more folds than `test`; those are left out.
     """
-    shape = jax.tree.leaves(x)[0].shape[: -len(loss.shape)]
     if score is None:
         return _mean_losses(loss, x, test)
-    x = jax.tree.map(lambda u: u.reshape(-1, *u.shape[len(shape) - 1 :]), x)
+    shape, x = _by_fold(loss, x)
     traced = arrays.is_traced((loss, x, test)) or not programs.is_eager()
     xp: Any = jnp if traced else np
     y, weights, found = xp.asarray(loss.targets()), 1 if loss.weights is None else loss.weights, []
@@ -163,7 +165,13 @@ def held_out_scores(loss: Loss, x: Any, test: Any, score: Callable[..., Any] | N
         found.append(
             jax.vmap(one)(z) if traced else np.array([one(u) for u in sharding.to_host(z)])
         )
-    return jnp.asarray(xp.stack(found, axis=-1).reshape(*shape[:-1], len(test)))
+    return jnp.asarray(xp.stack(found, axis=-1).reshape(*shape, len(test)))
+
+
+def _by_fold(loss: Loss, x: Any) -> tuple[tuple[int, ...], Any]:
+    """The shape of the grid without its folds, and x with those axes made one."""
+    shape = jax.tree.leaves(x)[0].shape[: -len(loss.shape) - 1]
+    return shape, jax.tree.map(lambda u: u.reshape(-1, *u.shape[len(shape) :]), x)
 
 
 @programs.program
@@ -175,13 +183,11 @@ def _predictions(loss: Loss, x: Any, fold: Any) -> jax.Array:
 
 @programs.program
 def _mean_losses(loss: Loss, x: Any, test: jax.Array) -> jax.Array:
-    shape, loss = jax.tree.leaves(x)[0].shape[: -len(loss.shape)], arrays.cast(loss, tree.dtype(x))
-    x = jax.tree.map(lambda u: u.reshape(-1, *u.shape[len(shape) - 1 :]), x)
+    (shape, x), loss = _by_fold(loss, x), arrays.cast(loss, tree.dtype(x))
 
     def of_fold(fold: jax.Array) -> jax.Array:
-        weights = test[fold].astype(loss.y.dtype) * (1 if loss.weights is None else loss.weights)
-        held = loss.replace(weights=weights / jnp.mean(weights))
+        held, _ = _counted(loss, test[fold])
         return jax.vmap(lambda z: held.mean(held.row_value(z)))(_predictions(loss, x, fold))
 
     means = jax.lax.map(of_fold, jnp.arange(len(test), dtype=jnp.int32))
-    return means.T.reshape(*shape[:-1], len(test))
+    return means.T.reshape(*shape, len(test))

@@ -93,7 +93,7 @@ def predictions(loss: Loss, form: Lowering, u: Argument) -> Blocks:
 
 def _targets(loss: Loss) -> Any:
     """Those of the linear part of the predictions."""
-    return -loss.plus_offset(-loss.y)
+    return loss.less_offset(loss.y)
 
 
 def _column(form: Lowering, rows: int, place: int, value: float) -> Blocks:

@@ -172,4 +172,4 @@ class _OfPredictions(Function):
     def prox(self, z: Tree, step_size: Scalar) -> Tree:
         steps = self.loss.weigh(jnp.full(len(z), step_size))
         moved = self.loss.row_prox(self.loss.plus_offset(z), along_rows(steps, z))
-        return -self.loss.plus_offset(-moved)
+        return self.loss.less_offset(moved)

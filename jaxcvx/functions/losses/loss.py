@@ -194,6 +194,9 @@ class Loss(Function):
     def plus_offset(self, z: jax.Array) -> jax.Array:
         return z if self.offset is None else z + along_rows(self.offset, z)
 
+    def less_offset(self, z: jax.Array) -> jax.Array:
+        return z if self.offset is None else z - along_rows(self.offset, z)
+
     def push_forward(self, x: Tree) -> jax.Array:
         """The part of z that is linear in x."""
         return self.X.matvec(x[0]) + x[1][None] if self.intercept else self.X.matvec(x)
@@ -231,7 +234,7 @@ class Loss(Function):
         """A number to take off the targets and the intercept alike, where the loss allows that."""
         if not (self.intercept and self.of_residual):
             return None
-        return common_part(-self.plus_offset(-self.y), self.weights)
+        return common_part(self.less_offset(self.y), self.weights)
 
     def weigh(self, rows: jax.Array) -> jax.Array:
         """Each row times its share of the total weight."""
