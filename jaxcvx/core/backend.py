@@ -30,8 +30,8 @@ def compiler_options(effort: int) -> dict[str, Any]:
     }
     if effort < 2:
         options["xla_cpu_use_fusion_emitters"] = False
-        if not jax.config.read("jax_disable_most_optimizations"):
-            options["xla_backend_optimization_level"] = effort
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = min(effort, 1)
     return options
 
 

@@ -17,7 +17,7 @@ from jaxcvx.core.arrays import is_traced
 ONCE, LOOP = (0, 1), (1, 2)
 """The efforts for a program that starts a solve, and for one that takes a method's steps."""
 MOST_PROGRAMS = 64
-LITTLE_DATA = 2**18
+LITTLE_DATA = 3 * 2**17
 on_compile: ContextVar[Callable[[], None]] = ContextVar("on_compile", default=lambda: None)
 """Called before an eager call compiles a program."""
 

@@ -226,7 +226,7 @@ def run_traced(path: Path, limits: Limits) -> Solution:
 _begin = programs.program(Path.begin, efforts=programs.ONCE)
 
 
-@functools.partial(programs.program, donate_argnames="position")
+@functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="position")
 def _advance(
     path: Path, group: jax.Array, limits: Limits, position: Position, steps: jax.Array
 ) -> Position:

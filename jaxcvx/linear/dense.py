@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxcvx.core.module import static
 from jaxcvx.linear.operator import Operator, along_rows
 
 FEW_LANES = 24
-SLABS, MANY_ENTRIES = 8, 2**19
+SLABS, SLAB_ENTRIES, MANY_ENTRIES = 8, 2**17, 2**19
 
 
 class Dense(Operator):
@@ -51,19 +52,33 @@ class Dense(Operator):
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         if self.matrix.size < MANY_ENTRIES or not self.indexable:
             return self.squared().rmatvec(weights)
-        # A slab at a time, so that the squares of the whole matrix are never stored.
-        height = -(-len(self.matrix) // (SLABS * SLABS))
 
-        def add(total: jax.Array, slab: jax.Array) -> tuple[jax.Array, None]:
-            start = jnp.minimum(slab * height, len(self.matrix) - height)
-            part, own = (
-                jax.lax.dynamic_slice_in_dim(u, start, height) for u in (self.matrix, weights)
-            )
-            new = start + jnp.arange(height, dtype=jnp.int32) >= slab * height
-            return total + Dense(part**2).rmatvec(jnp.where(along_rows(new, own), own, 0)), None
+        def add(total: jax.Array, squares: Dense, start: jax.Array, new: jax.Array) -> jax.Array:
+            own = jax.lax.dynamic_slice_in_dim(weights, start, len(new))
+            return total + squares.rmatvec(jnp.where(along_rows(new, own), own, 0))
 
-        zero = jnp.zeros((self.shape[1], *weights.shape[1:]), weights.dtype)
-        return jax.lax.scan(add, zero, jnp.arange(SLABS * SLABS, dtype=jnp.int32))[0]
+        return self._over_slabs(add, jnp.zeros((self.shape[1], *weights.shape[1:]), weights.dtype))
+
+    def weighted_row_squares(self, weights: jax.Array) -> jax.Array:
+        def write(found: jax.Array, squares: Dense, start: jax.Array, _: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_update_slice_in_dim(found, squares.matvec(weights), start, 0)
+
+        if self.matrix.size < MANY_ENTRIES:
+            return self.squared().matvec(weights)
+        return self._over_slabs(write, jnp.zeros(self.shape[0], weights.dtype))
+
+    def _over_slabs(self, update: Callable[..., jax.Array], total: jax.Array) -> jax.Array:
+        """Folds `update(total, squares, first row, new rows)`, never storing all the squares."""
+        rows = len(self.matrix)
+        height = min(rows, max(1, SLAB_ENTRIES // self.shape[1]))
+
+        def one(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
+            start = jnp.minimum(first, rows - height)
+            part = jax.lax.dynamic_slice_in_dim(self.matrix, start, height)
+            new = start + jnp.arange(height, dtype=jnp.int32) >= first
+            return update(total, Dense(part**2), start, new), None
+
+        return jax.lax.scan(one, total, jnp.arange(0, rows, height, dtype=jnp.int32))[0]
 
     def rows(self, index: jax.Array) -> Dense:
         return Dense(self.matrix.at[index].get(mode="clip"), self.dtype)

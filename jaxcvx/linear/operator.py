@@ -54,6 +54,10 @@ class Operator(Module, _Declarations):
         """Σ weightsᵢ·Aᵢⱼ² for each column j, where the entries are known."""
         return None
 
+    def weighted_row_squares(self, weights: jax.Array) -> jax.Array:
+        """Σ weightsⱼ·Aᵢⱼ² for each row i, if `indexable`."""
+        return self.squared().matvec(weights)
+
     def rows(self, index: jax.Array) -> Operator:
         """The rows at a short array of indices."""
         raise TypeError("A matrix-free operator has no rows to draw; pass the matrix itself.")
@@ -114,6 +118,13 @@ def is_sparse(A: Operator) -> bool:
 def along_rows(factors: Any, array: jax.Array) -> jax.Array:
     """`factors`, one for each row, shaped to multiply `array`."""
     return jnp.reshape(factors, jnp.shape(factors) + (1,) * (array.ndim - jnp.ndim(factors)))
+
+
+def sum_rows(array: jax.Array) -> jax.Array:
+    """The sum over the first axis. For a matrix it is a product, which is fast in either layout."""
+    if array.ndim == 1:
+        return jnp.sum(array)
+    return jnp.tensordot(array, jnp.ones(len(array), array.dtype), (0, 0), precision="highest")
 
 
 def common_part(rows: jax.Array, weights: jax.Array | None) -> jax.Array:

@@ -42,15 +42,19 @@ def _in_unit_interval(p: jax.Array, value: jax.Array) -> jax.Array:
     return jnp.where((p >= 0) & (p <= 1), value, jnp.inf)
 
 
+def _tail(t: jax.Array) -> jax.Array:
+    """The sigmoid of −|t|. Value, slope and curvature all start here, so a pass computes it once."""
+    small = jnp.exp(-abs(t))
+    return small / (1 + small)
+
+
 @jax.custom_jvp
 def _softplus(t: jax.Array) -> jax.Array:
-    return jnp.maximum(t, 0) + log1p_unit(jnp.exp(-abs(t)))
+    return jnp.maximum(t, 0) - log1p_unit(-_tail(t))
 
 
 def _sigmoid(t: jax.Array) -> jax.Array:
-    """Shares its exponential with `_softplus`, and keeps relative accuracy in the lower tail."""
-    small = jnp.exp(-abs(t))
-    return jnp.where(t > 0, 1, small) / (1 + small)
+    return jnp.where(t > 0, 1 - _tail(t), _tail(t))
 
 
 _smooth_sigmoid = jax.custom_jvp(_sigmoid)
@@ -77,8 +81,7 @@ class Logistic(MarginLoss):
         return -self.y * _smooth_sigmoid(-self.y * z)
 
     def row_curvature(self, z: jax.Array) -> jax.Array:
-        small = jnp.exp(-abs(-self.y * z))  # as in the slope, so that the compiler shares it
-        return small / (1 + small) ** 2
+        return (tail := _tail(-self.y * z)) * (1 - tail)
 
     def row_conjugate(self, slope: jax.Array) -> jax.Array:
         p = -self.y * slope

@@ -106,29 +106,36 @@ class Softmax(Loss):
     def outputs(self) -> tuple[int, ...]:
         return self.y.shape[1:]
 
-    def _lead(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """z less its largest entry; and by how much that entry leads the true class."""
-        margins = z - jnp.sum(self.y * z, axis=1, keepdims=True)
-        lead = lax.stop_gradient(jnp.max(margins, axis=1, keepdims=True))
-        return margins - lead, lead[:, 0]
+    def _odds(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Whether each class is the true one; exp(z − max z) of the others; and max z − z_y.
 
-    def _with_true_class(self, others: jax.Array) -> jax.Array:
-        """Slopes that sum to 0 in each row. Unlike p − 1, this stays accurate as p nears 1."""
-        others = (1 - self.y) * others
-        return others - self.y * jnp.sum(others, axis=1, keepdims=True)
+        The classes come first, so that the arithmetic runs along the rows.
+        """
+        index = jnp.arange(self.y.shape[1], dtype=self.y.dtype)
+        true = index[:, None] == jnp.sum(self.y * index[None], axis=1)[None]
+        top = lax.stop_gradient(jnp.max(z.T, axis=0))
+        lead = top - jnp.sum(jnp.where(true, z.T, 0), axis=0)
+        return true, jnp.where(true, 0, jnp.exp(z.T - top[None])), lead
+
+    def _shares(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """`true`, and the probabilities: of the other classes, of those together, of the true one."""
+        true, others, lead = self._odds(z)
+        rest, own = jnp.sum(others, axis=0)[None], jnp.exp(-lead)[None]
+        scale = 1 / (rest + own)
+        return true, others * scale, rest * scale, own * scale
 
     def row_value(self, z: jax.Array) -> jax.Array:
-        shifted, lead = self._lead(z)
-        rest = jnp.sum((1 - self.y) * jnp.exp(shifted), axis=1)
-        return lead + jnp.log1p(rest + jnp.expm1(-lead))
+        _, others, lead = self._odds(z)
+        return lead + jnp.log1p(jnp.sum(others, axis=0) + jnp.expm1(-lead))
 
     def row_slope(self, z: jax.Array) -> jax.Array:
-        return self._with_true_class(jax.nn.softmax(z, axis=1))
+        true, others, rest, _ = self._shares(z)
+        return jnp.where(true, -rest, others).T  # unlike p − 1, this stays accurate as p nears 1
 
     def row_curvature(self, z: jax.Array) -> jax.Array:
         """The diagonal of each row's Hessian."""
-        p = jax.nn.softmax(z, axis=1)
-        return p * (1 - p)
+        true, others, rest, own = self._shares(z)
+        return jnp.where(true, own * rest, others * (1 - others)).T
 
     def row_conjugate(self, slope: jax.Array) -> jax.Array:
         own, slack = jnp.sum(self.y * slope, axis=1), SLACK * tree.eps(slope)
@@ -151,7 +158,8 @@ class Softmax(Loss):
         them are its stationary distribution.
         """
         present = jnp.sum(self.weigh(self.y), axis=0, keepdims=True) > 0
-        slopes = self._with_true_class(jnp.where(present, slopes, 0))
+        others = jnp.where(present, (1 - self.y) * slopes, 0)
+        slopes = others - self.y * jnp.sum(others, axis=1, keepdims=True)
         rates = self.weigh(slopes).T @ self.y
         rates = tree.ratio(rates, tree.max_abs(rates))
         factors = jnp.maximum(1 - jnp.linalg.pinv(rates) @ jnp.sum(rates, axis=1), 0)

@@ -19,7 +19,7 @@ from jaxcvx.functions.losses.dual_point import project_dual
 from jaxcvx.functions.rules.intercept import check_pair
 from jaxcvx.linear import as_operator
 from jaxcvx.linear.krylov import largest_eigenvalue
-from jaxcvx.linear.operator import along_rows, common_part
+from jaxcvx.linear.operator import along_rows, common_part, sum_rows
 
 MOST_ROUNDING = 256
 """Times the loss's own numbers. What a projected dual point rounds by beyond this only lowers the
@@ -204,7 +204,7 @@ class Loss(Function):
     def pull_back(self, rows: jax.Array) -> Tree:
         """The transpose of `push_forward`."""
         coefficients = self.X.rmatvec(rows)
-        return (coefficients, jnp.sum(rows, axis=0)) if self.intercept else coefficients
+        return (coefficients, sum_rows(rows)) if self.intercept else coefficients
 
     def there_and_back(self, x: Tree, slope: Any) -> tuple[jax.Array, Tree]:
         """z, and the pull-back of the weighted `slope(loss, z)`: one pass over streamed data."""
@@ -218,7 +218,7 @@ class Loss(Function):
 
         z, back = self.X.there_and_back(x[0] if self.intercept else x, rowwise, self.row_data)
         if self.intercept:
-            return shifted(self, z), (back, jnp.sum(rowwise(z, self.row_data), axis=0))
+            return shifted(self, z), (back, sum_rows(rowwise(z, self.row_data)))
         return shifted(self, z), back
 
     @property
@@ -248,7 +248,7 @@ class Loss(Function):
     def mean(self, rows: jax.Array) -> jax.Array:
         # This changes no number. It keeps XLA on a CPU from merging the row formulas into the sum,
         # where each of their constants would be written out as a whole array.
-        bits = jnp.finfo(rows.dtype)
+        bits, rows = jnp.finfo(rows.dtype), jnp.sum(rows, tuple(range(1, rows.ndim)))
         return jnp.sum(lax.reduce_precision(self.weigh(rows), bits.nexp, bits.nmant))
 
     def zeros(self, dtype: Any) -> Tree:

@@ -29,7 +29,7 @@ class Design(Module):
     - `means`: with an intercept, those of the columns that are worked on.
     - `squares`, `variances`: their mean squares, about 0 and about `means`; never 0.
     - `leverages`: each row's squared norm in standardised columns, where rows are to be sampled.
-    - `occurrences`: for a sparse X, the squares of its entries in float32.
+    - `single`: a sparse X in float32, whose products stay in the cache and serve the model.
     """
 
     copy: Operator | None
@@ -39,7 +39,7 @@ class Design(Module):
     squares: jax.Array
     variances: jax.Array
     leverages: jax.Array | None
-    occurrences: Operator | None
+    single: Operator | None
 
     @staticmethod
     def of(loss: Loss, dtype: Any, sampled: bool) -> Design:
@@ -62,11 +62,9 @@ class Design(Module):
         squares = variances = jnp.where(squares > 0, squares, 1)
         if means is not None:
             variances = jnp.maximum(squares - means**2, 4 * tree.eps(squares) * squares)
-        leverages = X.squared().matvec(1 / squares) + 1 if sampled else None
-        occurrences = None
-        if is_sparse(X) and X.indexable and not loss.quadratic:
-            occurrences = cast(X.squared(), jnp.float32)
-        return Design(copy, shifts, loss.level(), means, squares, variances, leverages, occurrences)
+        leverages = X.weighted_row_squares(1 / squares) + 1 if sampled else None
+        single = cast(X, jnp.float32) if is_sparse(X) and X.indexable else None
+        return Design(copy, shifts, loss.level(), means, squares, variances, leverages, single)
 
     def working(self, loss: Loss) -> Loss:
         """The loss as a function of `unpack(point)`."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
@@ -14,86 +16,125 @@ from jaxcvx.duality.split import Regression
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.dense import Dense
 from jaxcvx.linear.krylov import conjugate_gradients
-from jaxcvx.linear.operator import along_rows
+from jaxcvx.linear.operator import along_rows, sum_rows
 from jaxcvx.methods.curvature import working_set
 from jaxcvx.methods.curvature.design import Design, centre, centre_gradient, pack
 from jaxcvx.methods.curvature.fista import MOST_STEPS, Goal, Minimiser, fista
 from jaxcvx.methods.curvature.shared_hessian import (
     Hessian,
     Map,
-    ridge_preconditioner,
+    factored_solve,
+    ridge_factor,
     with_secants,
 )
 
 MOST_PRECONDITIONED = 100
 """Steps of conjugate gradients on a factored Hessian. Where they fall short, rounding is the cause."""
 LEAST_CURVATURE = 1e-4
-"""Of the mean: what a row gets where the loss is flat, so that the model has a minimum."""
+"""Of the mean: what is added to each row's, so that the model has a minimum where the loss is flat."""
+
+
+class Visit(NamedTuple):
+    """A point with the loss, its gradient and its curvature there.
+
+    - `outputs`: the predictions with the rows along the last axis, as the products have them.
+    - `size`: the mean of |ℓ′(z)·z|, which sets the rounding error of the loss.
+    - `total`: the mean of ℓ″. `curvatures`: for a sparse X, that over the rows of each feature.
+    """
+
+    point: jax.Array
+    outputs: jax.Array
+    loss: jax.Array
+    gradient: jax.Array
+    size: jax.Array
+    total: jax.Array
+    curvatures: jax.Array | None
+
+    @staticmethod
+    def of(loss: Loss, design: Design, x: Tree) -> Visit:
+        # Tied to the point, the targets stay in the loop. Otherwise XLA hoists a copy of −y for each
+        # formula, and then no longer sees that they share their exponentials.
+        point, y = lax.optimization_barrier((design.point(x), loss.y))
+        loss = loss.replace(y=y)
+        z, gradient = loss.there_and_back(design.unpack(point), type(loss).row_slope)
+        value, size = loss.mean(loss.row_value(z)), loss.mean(abs(loss.row_slope(z) * z))
+        rows, curvatures = loss.weigh(_bends(loss, z)), None
+        total = sum_rows(rows)
+        least = _least(loss, total)
+        if design.single is not None and not loss.quadratic:
+            own = design.single.squared().rmatvec(rows.astype(jnp.float32)).astype(z.dtype)
+            own /= along_rows(design.squares, own)
+            curvatures = least + jnp.where((own > 0) & (own < jnp.inf), own, total[None])
+        return Visit(point, z.T, value, pack(gradient), size, total + least, curvatures)
 
 
 class Model(NamedTuple):
-    """⟨gradient, d⟩ + damping/2·⟨d, Hd⟩ around `point`. The loss's factor is left out of both.
+    """⟨gradient, d⟩ + damping/2·⟨d, Hd⟩ around a point. The loss's factor is left out of both.
 
-    `rows` is each row's weight times ℓ″, and `total` their sum. `curvatures` is the mean of ℓ″ over
-    the rows in which each feature occurs. `secants` are the last moves and changes of the gradient.
+    `secants` are the last moves and changes of the gradient.
     """
 
     parts: Regression
     design: Design
-    point: jax.Array
-    gradient: jax.Array
-    z: jax.Array
+    at: Visit
     damping: jax.Array
     secants: tuple[jax.Array, jax.Array] | None
-    rows: jax.Array
-    total: jax.Array
-    curvatures: jax.Array
 
-    @staticmethod
-    def at(
-        parts: Regression,
-        design: Design,
-        point: jax.Array,
-        gradient: jax.Array,
-        z: jax.Array,
-        damping: jax.Array,
-        secants: tuple[jax.Array, jax.Array] | None,
-    ) -> Model:
-        loss = parts.loss
-        # A quadratic loss is evaluated where all lanes agree, so that they share the result.
-        where = jnp.zeros(z.shape, z.dtype) if loss.quadratic else z
-        rows = loss.weigh(_raised(loss, jnp.broadcast_to(loss.row_curvature(where), z.shape)))
-        total = jnp.sum(rows, axis=0)
-        curvatures = jnp.broadcast_to(total, loss.shape)
-        if design.occurrences is not None:
-            own = design.occurrences.rmatvec(rows.astype(jnp.float32)).astype(z.dtype)
-            own /= along_rows(design.squares, own)
-            curvatures = jnp.where((own > 0) & (own < jnp.inf), own, curvatures)
-        return Model(parts, design, point, gradient, z, damping, secants, rows, total, curvatures)
+    @property
+    def curvatures(self) -> jax.Array:
+        own = self.at.total[None] if self.at.curvatures is None else self.at.curvatures
+        return jnp.broadcast_to(own, self.parts.loss.shape)
+
+    def row_weights(self) -> jax.Array:
+        """The D of XᵀDX: each row's weight times ℓ″, averaged over the outputs."""
+        loss = self.parts.loss
+        bends = _bends(loss, self.at.outputs.T).reshape(loss.n_terms, -1).mean(axis=1)
+        return loss.weigh(bends + _least(loss, loss.mean(bends)))
+
+    @property
+    def _weight(self) -> jax.Array:
+        return self.damping * jnp.where(self.parts.factor > 0, self.parts.factor, 1)
+
+    def _diagonal(self, hessian: Hessian, index: jax.Array | None, x: jax.Array) -> jax.Array:
+        """That of the shared Hessian, rescaled to the lane's own curvatures; in the shape of x."""
+        diagonal = hessian.roots**2, hessian.total
+        if self.secants is not None:
+            own, shared, means = _chosen(self.curvatures, index), hessian.total, hessian.means
+            if self.at.curvatures is not None:
+                about_zero = diagonal[0] + (0 if means is None else hessian.total * means**2)
+                shared = about_zero / _chosen(self.design.squares, index)
+            diagonal = along_rows(diagonal[0] / shared, own) * own, self.at.total
+        packed = pack(diagonal) if self.parts.loss.intercept else diagonal[0]
+        return jnp.broadcast_to(along_rows(packed, x), x.shape)
+
+    def _ridge(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The gradient of a quadratic penalty at x, and its curvature along each entry."""
+
+        def gradient(u: jax.Array) -> jax.Array:
+            return self._on_coefficients(self.parts.penalty.subgradient, u, 0 * u)
+
+        return jax.jvp(gradient, (x,), (jnp.ones_like(x),))
+
+    def _on_coefficients(self, change: Map, u: jax.Array, intercept: jax.Array) -> jax.Array:
+        return pack((change(u[:-1]), intercept[-1])) if self.parts.loss.intercept else change(u)
+
+    def factor(self, hessian: Hessian, running: jax.Array, common: Tree) -> jax.Array:
+        """For a quadratic penalty: what preconditions the lanes' models on all features."""
+        ridge = self._ridge(self.at.point)[1]
+        shares = ridge / (self._weight * self._diagonal(hessian, None, ridge) + ridge)
+        return ridge_factor(hessian.matrix(), shares, running, common)
 
     def on_working_set(
-        self, hessian: Hessian, index: jax.Array | None, goal: Goal, common: Tree
+        self, hessian: Hessian, index: jax.Array | None, goal: Goal, factor: jax.Array | None = None
     ) -> Minimiser:
         """With the shared Hessian, rescaled to the lane's diagonal and corrected by its secants."""
         loss, means = self.parts.loss, hessian.means
         rows = index
         if index is not None and loss.intercept:
             rows = jnp.append(index, jnp.int32(loss.shape[0]))
-
-        def chosen(u: jax.Array, places: jax.Array | None = rows) -> jax.Array:
-            return u if places is None else u[places]
-
-        x = chosen(self.point)
-        diagonal = hessian.roots**2, hessian.total
-        if self.secants is not None:
-            own, total = self.curvatures, self.total
-            shared = hessian.total
-            if self.design.occurrences is not None:
-                about_zero = diagonal[0] + (0 if means is None else hessian.total * means**2)
-                shared = about_zero / chosen(self.design.squares, index)
-            diagonal = along_rows(diagonal[0] / shared, own) * chosen(own, index), total
-        scales = jnp.sqrt(pack(diagonal) if loss.intercept else diagonal[0])
-        scales = jnp.broadcast_to(along_rows(scales, x), x.shape)
+        chosen = functools.partial(_chosen, index=rows)
+        x = chosen(self.at.point)
+        scales = jnp.sqrt(self._diagonal(hessian, index, x))
         matrix = Dense(hessian.matrix()).for_lanes()
 
         def times(d: jax.Array) -> jax.Array:
@@ -104,29 +145,35 @@ class Model(NamedTuple):
             moves = jax.vmap(lambda s: centre(means, chosen(s)))(self.secants[0])
             changes = jax.vmap(lambda y: centre_gradient(means, chosen(y)))(self.secants[1])
             curved = with_secants(times, moves, changes)
-        factor = hessian.matrix(), common
         found = self._minimise(
-            curved, scales**2, means, index, x, chosen(self.gradient), goal, factor
+            curved, scales**2, means, index, x, chosen(self.at.gradient), goal, factor
         )
         if rows is None:
             return found
-        return found._replace(x=jnp.zeros_like(self.point).at[rows].set(found.x))
+        return found._replace(x=jnp.zeros_like(self.at.point).at[rows].set(found.x))
 
-    def matrix_free(self, goal: Goal) -> Minimiser:
+    def matrix_free(self, goal: Goal, precise: bool) -> Minimiser:
         """With the lane's own Hessian on all features, at two products with X a step."""
         loss, design = self.parts.loss, self.design
-        raised = _raised(loss, bends := loss.row_curvature(self.z)) - bends
-        bend = jax.linearize(loss.row_slope, self.z)[1]
+        bend, least = (
+            jax.linearize(loss.row_slope, self.at.outputs.T)[1],
+            _least(loss, self.at.total),
+        )
+        linear = loss if design.single is None or precise else loss.replace(X=design.single)
 
         def times(d: jax.Array) -> jax.Array:
-            move = design.unpack(centre(design.means, d, -1))
-            dz = loss.push_forward(move)
-            image = loss.pull_back(loss.weigh(bend(dz) + raised * dz))
-            return centre_gradient(design.means, pack(image))
+            move, low = centre(design.means, d, -1), linear.X.work_dtype
+            size = 1 if linear is loss else tree.max_abs(move)  # float32 may not hold the move
+            dz = linear.push_forward(design.unpack(tree.ratio(move, size).astype(low)))
+            dz = dz.astype(d.dtype)
+            image = linear.pull_back(loss.weigh(bend(dz) + least * dz).astype(low))
+            return centre_gradient(design.means, size * pack(image).astype(d.dtype))
 
         own = self.curvatures * along_rows(design.variances, self.curvatures)
-        diagonal = pack((own, self.total)) if loss.intercept else own
-        return self._minimise(times, diagonal, design.means, None, self.point, self.gradient, goal)
+        diagonal = pack((own, self.at.total)) if loss.intercept else own
+        return self._minimise(
+            times, diagonal, design.means, None, self.at.point, self.at.gradient, goal
+        )
 
     def _minimise(
         self,
@@ -137,24 +184,16 @@ class Model(NamedTuple):
         x: jax.Array,
         gradient: jax.Array,
         goal: Goal,
-        factor: tuple[jax.Array, Tree] | None = None,
+        factor: jax.Array | None = None,
     ) -> Minimiser:
         """The minimiser on these rows. Its `change` is the model's curvature ⟨d, Hd⟩ along the move."""
-        weight = self.damping * jnp.where(self.parts.factor > 0, self.parts.factor, 1)
-        gradient, unpack = self.parts.factor * centre_gradient(means, gradient), self.design.unpack
+        weight, on_coefficients = self._weight, self._on_coefficients
+        gradient, diagonal = self.parts.factor * centre_gradient(means, gradient), weight * diagonal
         penalty = working_set.restricted(self.parts.penalty, index, self.parts.loss.shape)
-        diagonal = weight * diagonal
-
-        def on_coefficients(change: Map, u: jax.Array, intercept: jax.Array) -> jax.Array:
-            return change(u) if means is None else pack((change(unpack(u)[0]), intercept[-1]))
-
-        if penalty.quadratic:
-            slope, bend = jax.linearize(lambda u: on_coefficients(penalty.subgradient, u, 0 * u), x)
-            ridge = bend(jnp.ones_like(x))
-            roots, solve = jnp.sqrt(diagonal + ridge), lambda v: v
-            if factor is not None:
-                shares, running = ridge / roots**2, goal.reduction < 1
-                solve = ridge_preconditioner(factor[0], shares, running, factor[1])
+        if self.parts.penalty.quadratic:
+            slope, ridge = self._ridge(x)
+            roots = jnp.sqrt(diagonal + ridge)
+            solve = (lambda v: v) if factor is None else functools.partial(factored_solve, factor)
             move, _ = conjugate_gradients(
                 lambda d: weight * times(d) + ridge * d,
                 -gradient - slope,
@@ -178,10 +217,20 @@ class Model(NamedTuple):
         return Minimiser(new, tree.dot(move, found.change), found.first_residual)
 
 
-def _raised(loss: Loss, bends: jax.Array) -> jax.Array:
-    bends = jnp.fmax(bends, 0)  # the derivative of a user's formula may be NaN where it is flat
-    typical = loss.mean(bends) / bends[0].size
-    return jnp.maximum(bends, LEAST_CURVATURE * jnp.where(typical > 0, typical, 1))
+def _chosen(u: jax.Array, index: jax.Array | None) -> jax.Array:
+    return u if index is None else u[index]
+
+
+def _bends(loss: Loss, z: jax.Array) -> jax.Array:
+    # A quadratic loss is evaluated where all lanes agree, so that they share the result.
+    bends = loss.row_curvature(jnp.zeros(z.shape, z.dtype) if loss.quadratic else z)
+    # The derivative of a user's formula may be NaN where it is flat.
+    return jnp.broadcast_to(jnp.fmax(bends, 0), z.shape)
+
+
+def _least(loss: Loss, total: jax.Array) -> jax.Array:
+    share = 0 if loss.quadratic else LEAST_CURVATURE
+    return share * jnp.where(jnp.mean(total) > 0, jnp.mean(total), 1)
 
 
 def _prox(penalty: Function, x: jax.Array, steps: jax.Array) -> jax.Array:

@@ -22,6 +22,8 @@ MOST_DENSE_ENTRIES = 2**26
 """The largest dense copy of columns of a sparse matrix."""
 SMALL_GRAM = 2**26
 """A Hessian of up to so many multiplications is formed in the data's precision, not in float32."""
+MOST_UNTESTED, UNTESTED_WORK = 16, 2**29
+"""The steps between two tests, and one lane's multiplications in them. Ctrl-C waits for a test."""
 FEW = 2 * working_set.SMALLEST
 
 
@@ -54,6 +56,14 @@ def default_capacity(parts: Regression, lanes: int = 4) -> int:
     ):
         most = 3 * most // 4
     return most
+
+
+def steps_per_test(parts: Regression) -> int:
+    """The most steps between two stopping tests. Only for a quadratic loss is a test cheap."""
+    if parts.loss.quadratic or not parts.penalty.supports("conjugate"):
+        return 1
+    work = product_cost(parts.loss.X) * math.prod(parts.loss.outputs)
+    return min(max(UNTESTED_WORK // work, 1), MOST_UNTESTED)
 
 
 class Sizes(NamedTuple):

@@ -11,17 +11,18 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count, as_flag
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane, lane_max, lane_sum
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Parts, Regression, loss_plus_prox
+from jaxcvx.functions.losses.dual_point import along_free
 from jaxcvx.linear.operator import along_rows
 from jaxcvx.methods.curvature.design import Design, centre, centre_gradient, pack
 from jaxcvx.methods.curvature.fista import Goal, Minimiser
-from jaxcvx.methods.curvature.newton_model import Model
-from jaxcvx.methods.curvature.newton_sizes import Sizes, default_capacity
+from jaxcvx.methods.curvature.newton_model import Model, Visit
+from jaxcvx.methods.curvature.newton_sizes import Sizes, default_capacity, steps_per_test
 from jaxcvx.methods.curvature.shared_hessian import Hessian
 from jaxcvx.methods.curvature.working_set import Demand
 
@@ -38,27 +39,16 @@ class Shared(NamedTuple):
     """What the lanes of a `vmap` have in common, as far as they have the same data.
 
     The working set is the first `sizes[choice]` of `features`. `age` counts the lanes' passes over the
-    data since the Hessian was formed; it is negative if there is none.
+    data since the Hessian was formed; it is negative if there is none. `factor` is the preconditioner
+    for a quadratic penalty.
     """
 
     design: Design
     hessian: Hessian | None
+    factor: jax.Array | None
     features: jax.Array | None
     choice: jax.Array
     age: jax.Array
-
-
-class Visit(NamedTuple):
-    """A point with the predictions, the loss and its gradient there.
-
-    `size` is the mean of |ℓ′(z)·z|, which sets the rounding error of the loss.
-    """
-
-    point: jax.Array
-    z: jax.Array
-    loss: jax.Array
-    gradient: jax.Array
-    size: jax.Array
 
 
 class ProximalNewtonState(Module):
@@ -69,6 +59,7 @@ class ProximalNewtonState(Module):
     secants: tuple[jax.Array, jax.Array] | None
     k: jax.Array
     reduction: jax.Array
+    gap_estimate: jax.Array | None
     shared: Shared
 
 
@@ -123,11 +114,9 @@ class ProximalNewton(Method):
         sizes, x = self.sizes(parts), Parts(problem, parts.g, 0).feasible(x0)
         design = Design.of(parts.loss, one.dtype, sizes.sampled)
         common, parts = hessian_inputs(parts), parts._replace(loss=design.working(parts.loss))
-        at, hessian, index, secants = _visit(parts, design, x), None, None, None
+        at, hessian, index, secants = Visit.of(parts.loss, design, x), None, None, None
         if sizes.fixed:
-            rows = _one_per_row(
-                Model.at(parts, design, at.point, at.gradient, at.z, one, None).rows
-            )
+            rows = Model(parts, design, at, one, None).row_weights()
             hessian = Hessian.of(parts.loss.X, rows, design, None, sizes.dtype(one.dtype))
         elif sizes.ladder:
             ones = jnp.ones(sizes.ladder[-1], one.dtype)
@@ -137,10 +126,11 @@ class ProximalNewton(Method):
             index = jnp.arange(sizes.ladder[-1], dtype=jnp.int32)
         if sizes.ladder and not parts.loss.quadratic:
             secants = (jnp.zeros((SECANTS * at.point.ndim, *at.point.shape), one.dtype),) * 2
+        factor = hessian.matrix() if hessian and parts.penalty.quadratic else None
         # These will differ between the lanes wherever their inputs do.
-        hessian, index = lane_max((hessian, index), common)
-        shared = Shared(design, hessian, index, zero, zero - 1)
-        return ProximalNewtonState(x, at, one, secants, zero, 0 * one, shared)
+        shared = Shared(design, *lane_max((hessian, factor, index), common), zero, zero - 1)
+        estimate = 0 * one if steps_per_test(parts) > 1 else None
+        return ProximalNewtonState(x, at, one, secants, zero, 0 * one, estimate, shared)
 
     def resume(self, state: ProximalNewtonState) -> ProximalNewtonState:
         """The state from which to solve a problem with the same loss and another penalty."""
@@ -151,11 +141,11 @@ class ProximalNewton(Method):
         sizes, common = self.sizes(parts), hessian_inputs(parts)
         parts = parts._replace(loss=design.working(parts.loss))
         damping = 1 / state.step_size
-        model = Model.at(parts, design, old.point, old.gradient, old.z, damping, state.secants)
+        model = Model(parts, design, old, damping, state.secants)
 
         search = _search_precomputed if sizes.fixed and sizes.selective else _search
         found, shared = search(model, state, sizes, common)
-        new = _visit(parts, design, x := design.x(found.x))
+        new = Visit.of(parts.loss, design, x := design.x(found.x))
 
         before, after = (_objective(parts, design, u) for u in (old, new))
         noise = 8 * tree.eps(x) * (abs(before) + parts.factor * (abs(old.loss) + old.size))
@@ -170,10 +160,11 @@ class ProximalNewton(Method):
             for kept, newest in zip(state.secants, pair, strict=True)
         )
         x, at = tree.where(accepted, (x, new), (state.x, old))
-        step_size = 1 / _damping(damping, excess, accepted)
-        return state.replace(
-            x=x, at=at, step_size=step_size, secants=secants, k=state.k + 1, shared=shared
-        )
+        step_size, k = 1 / _damping(damping, excess, accepted), state.k + 1
+        if state.gap_estimate is not None:
+            estimate = tree.ratio(_penalty_gap(parts, design, new), abs(after))
+            state = state.replace(gap_estimate=jnp.where(k % steps_per_test(parts), estimate, 0))
+        return state.replace(x=x, at=at, step_size=step_size, secants=secants, k=k, shared=shared)
 
     def at_rest(self, state: ProximalNewtonState, frozen: jax.Array) -> jax.Array:
         # Full Newton steps that gain nothing only follow the rounding errors of the gradient.
@@ -184,12 +175,7 @@ class ProximalNewton(Method):
         x, gradient = design.unpack(at.point), design.unpack(at.gradient)
         free = parts.g.unpenalised(x) if parts.g.supports("conjugate") else None
         loss = design.working(parts.loss)
-        if free is None and not loss.quadratic and loss.floor is not None:
-            # The conjugate at each row would cost as much as the pass, for a gap a few times smaller.
-            size = abs(at.loss) + at.size
-            evaluation = Evaluation.by_tangent(x, at.loss, gradient, loss.floor, size)
-        else:
-            evaluation = loss.evaluate_at(x, at.z, gradient, free, value=at.loss)
+        evaluation = loss.evaluate_at(x, at.outputs.T, gradient, free, value=at.loss)
         # Stationarity is measured for centred columns, where no mean magnifies the intercept's part.
         centred = design.unpack(centre_gradient(design.means, at.gradient))
         evaluation = evaluation._replace(gradient=centred)
@@ -201,11 +187,17 @@ def hessian_inputs(parts: Regression) -> Tree:
     return parts.loss.X, parts.loss.weights if parts.loss.quadratic else None
 
 
-def _visit(parts: Regression, design: Design, x: Tree) -> Visit:
-    loss, point = parts.loss, design.point(x)
-    z, gradient = loss.there_and_back(design.unpack(point), type(loss).row_slope)
-    size = loss.mean(abs(loss.row_slope(z) * z))
-    return Visit(point, z, loss.mean(loss.row_value(z)), pack(gradient), size)
+def _penalty_gap(parts: Regression, design: Design, at: Visit) -> jax.Array:
+    """The penalty's part of the duality gap. It needs no pass, and near a minimiser it is the most."""
+    penalty, features = parts.penalty, parts.loss.shape[0]
+    x, v = (
+        at.point[:features],
+        -parts.factor * centre_gradient(design.means, at.gradient)[:features],
+    )
+    if (free := penalty.unpenalised(x)) is not None:
+        v -= along_free(free, v)
+    v *= tree.number(penalty.dual_scale(v), x)
+    return penalty.cost(x) + penalty.conjugate(v) - tree.dot(v, x)
 
 
 def _objective(parts: Regression, design: Design, at: Visit) -> jax.Array:
@@ -217,10 +209,6 @@ def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Arra
     fitting = old * jnp.clip(jnp.nan_to_num(excess, nan=100), 1 / 16, 100)
     new = jnp.where(accepted, jnp.clip(1, fitting / 4, 4 * fitting), jnp.maximum(fitting, 4 * old))
     return jnp.clip(new, jnp.maximum(old / 4, 1e-12), 1e30)
-
-
-def _one_per_row(rows: jax.Array) -> jax.Array:
-    return rows.reshape(len(rows), -1).mean(axis=1)
 
 
 def _goal(state: ProximalNewtonState, loose: Any, exact: bool, first: Any = 0) -> Goal:
@@ -237,7 +225,8 @@ def _running(state: ProximalNewtonState) -> jax.Array:
 def _demand(model: Model, state: ProximalNewtonState, common: Tree) -> Demand:
     (factor, loss, penalty, _), design = model.parts, model.design
     x, gradient = (
-        u[: loss.shape[0]] for u in (model.point, centre_gradient(design.means, model.gradient))
+        u[: loss.shape[0]]
+        for u in (model.at.point, centre_gradient(design.means, model.at.gradient))
     )
     curvatures = jnp.where(factor > 0, factor, 1) * design.variances
     return Demand.of(penalty, x, factor * gradient, curvatures, _running(state), common)
@@ -262,11 +251,11 @@ def _search(
             choice = jnp.where(k >= SLOW, len(sizes.ladder), choice)
     goal = _goal(state, loose, loss.quadratic)
 
-    def stored(size: int, hessian: Hessian) -> tuple[Minimiser, Hessian, jax.Array]:
+    def stored(size: int, hessian: Hessian) -> tuple[Minimiser, Hessian, Any, jax.Array]:
         features, due = None if index is None else index[:size], stale
 
         def formed() -> Hessian:
-            rows, dtype = _one_per_row(model.rows), hessian.correlations.dtype
+            rows, dtype = model.row_weights(), hessian.correlations.dtype
             if not loss.quadratic:
                 rows = jnp.where(running & (rows < jnp.inf), rows, 0)
                 total, count = lane_sum((rows, running.astype(rows.dtype)), common)
@@ -279,17 +268,24 @@ def _search(
             if not loss.quadratic:
                 due |= age >= sizes.passes_per_hessian(loss, size)
             hessian = lax.cond(due, formed, lambda: hessian)
-        return model.on_working_set(hessian.corner(size), features, tests, common), hessian, due
+        part, factor = hessian.corner(size), shared.factor
+        if factor is not None:
+            factor = lax.cond(
+                due | (k == 0), lambda: model.factor(part, running, common), lambda: shared.factor
+            )
+        return model.on_working_set(part, features, tests, factor), hessian, factor, due
 
-    def matrix_free(hessian: Any) -> tuple[Minimiser, Hessian, jax.Array]:
-        return model.matrix_free(_goal(state, False, loss.quadratic)), hessian, stale
+    def matrix_free(hessian: Any) -> tuple[Minimiser, Hessian, Any, jax.Array]:
+        goal = _goal(state, False, loss.quadratic)._replace(steps_per_test=4)
+        return model.matrix_free(goal, sizes.precise), hessian, shared.factor, stale
 
     branches = [functools.partial(stored, size) for size in sizes.ladder]
-    found, hessian, renewed = lax.switch(
+    found, hessian, factor, renewed = lax.switch(
         choice, branches + [matrix_free] * sizes.matrix_free, shared.hessian
     )
     lanes = lane_max(lane_sum(running.astype(jnp.int32), common), ())
-    return found, Shared(shared.design, hessian, index, choice, jnp.where(renewed, 0, age) + lanes)
+    age = jnp.where(renewed, 0, age) + lanes
+    return found, Shared(shared.design, hessian, factor, index, choice, age)
 
 
 def _search_precomputed(
@@ -300,32 +296,41 @@ def _search_precomputed(
     ladder = jnp.array(sizes.ladder, jnp.int32)
 
     def gradient_at(point: jax.Array) -> jax.Array:
-        d, features = centre(whole.means, point - model.point), len(whole.roots)
+        d, features = centre(whole.means, point - model.at.point), len(whole.roots)
         scales, low = along_rows(whole.roots, d), whole.correlations.dtype
         image = jnp.tensordot((scales * d[:features]).astype(low), whole.correlations, (0, 0))
         image = scales * image.T.astype(d.dtype)
         image = image if whole.means is None else pack((image, whole.total * d[-1]))
-        return model.gradient + model.damping * centre_gradient(whole.means, image, -1)
+        return model.at.gradient + model.damping * centre_gradient(whole.means, image, -1)
+
+    def moved(point: jax.Array, gradient: jax.Array) -> Model:
+        return model._replace(at=model.at._replace(point=point, gradient=gradient))
 
     def widen(carry: Any) -> Any:
         here, demand, first, _, count = carry
-        here = model._replace(point=here[0], gradient=here[1])
+        here = moved(*here)
         choice, index = demand.choice(sizes.ladder), demand.best(len(whole.roots))
         loose = demand.outside(index, ladder[choice])
         goal = _goal(state, loose, True, first)._replace(steps_per_test=16)
 
         def stored(size: int) -> Minimiser:
-            return here.on_working_set(whole.take(index[:size]), index[:size], goal, common)
+            return here.on_working_set(whole.take(index[:size]), index[:size], goal)
 
         found = lax.switch(choice, [functools.partial(stored, size) for size in sizes.ladder])
-        here = here._replace(point=found.x, gradient=gradient_at(found.x))
+        here = moved(found.x, gradient_at(found.x))
         demand = _demand(here, state, common)
         again = any_lane(loose | demand.outside(index, ladder[choice])) & (count < SLOW)
         first = jnp.maximum(first, found.first_residual)
-        return (here.point, here.gradient), demand, first, again, count + 1
+        return (here.at.point, here.at.gradient), demand, first, again, count + 1
 
-    zero = tree.number(0, model.point)
-    start = (model.point, model.gradient), _demand(model, state, common), zero, True, jnp.int32(0)
+    zero = tree.number(0, model.at.point)
+    start = (
+        (model.at.point, model.at.gradient),
+        _demand(model, state, common),
+        zero,
+        True,
+        jnp.int32(0),
+    )
     (point, gradient), _, first, *_ = lax.while_loop(lambda carry: carry[3], widen, start)
-    bend = model.parts.factor * tree.dot(point - model.point, gradient - model.gradient)
+    bend = model.parts.factor * tree.dot(point - model.at.point, gradient - model.at.gradient)
     return Minimiser(point, bend, first), state.shared

@@ -97,37 +97,41 @@ def _sample(weights: jax.Array, leverages: jax.Array, count: int) -> tuple[jax.A
     for _ in range(3):  # what is cut off at 1 goes to the other rows
         chances = jnp.minimum(chances * (count / jnp.sum(chances)), 1)
     marks = jnp.arange(count, dtype=weights.dtype) + 0.5
-    rows = jnp.searchsorted(jnp.cumsum(chances), marks, method="scan_unrolled").astype(jnp.int32)
+    rows = jnp.searchsorted(jnp.cumsum(chances), marks).astype(jnp.int32)
     return rows, tree.ratio(weights, chances).at[rows].get(mode="fill", fill_value=0)
 
 
 def with_secants(times: Map, moves: jax.Array, changes: jax.Array) -> Map:
     """The map after one BFGS update for each pair that bends enough, oldest first."""
-    flat = len(moves), -1
-    signs = jnp.tile(jnp.array([1, -1], moves.dtype), len(moves))
+    count = len(moves)
+    signs = jnp.tile(jnp.array([1, -1], moves.dtype), count)
+    basis = jnp.concatenate([changes, jax.vmap(times)(moves)]).reshape(2 * count, -1)
 
-    def correction(vectors: jax.Array, d: jax.Array) -> jax.Array:
-        # As sums, since a batch of such thin products is slow.
-        return jnp.sum((signs * jnp.sum(vectors * d[None], axis=1))[:, None] * vectors, axis=0)
-
+    # Each update adds two vectors, which are worked out as combinations of the basis.
     def update(vectors: jax.Array, pair: Any) -> tuple[jax.Array, None]:
-        s, y, image = pair
-        image += correction(vectors, s)
-        true, assumed = s @ y, s @ image
+        products, y, image = pair
+        image += _combined(vectors, signs, products)
+        true, assumed = jnp.sum(products * y), jnp.sum(products * image)
         usable = (true > 1e-3 * assumed) & (assumed > 0) & (true < jnp.inf)
         lengths = jnp.sqrt(jnp.where(usable, jnp.stack([true, assumed]), 1))
         new = jnp.where(usable, jnp.stack([y, image]) / lengths[:, None], 0)
         return jnp.concatenate([vectors[2:], new]), None
 
-    pairs = tuple(u.reshape(flat) for u in (moves, changes, jax.vmap(times)(moves)))
-    vectors = lax.scan(update, jnp.zeros((len(signs), moves[0].size), moves.dtype), pairs)[0]
-    return lambda d: times(d) + correction(vectors, d.ravel()).reshape(d.shape)
+    identity = jnp.eye(2 * count, dtype=moves.dtype)
+    pairs = moves.reshape(count, -1) @ basis.T, identity[:count], identity[count:]
+    vectors = lax.scan(update, 0 * identity, pairs)[0] @ basis
+    return lambda d: times(d) + _combined(vectors, signs, d.ravel()).reshape(d.shape)
 
 
-def ridge_preconditioner(
+def _combined(vectors: jax.Array, signs: jax.Array, d: jax.Array) -> jax.Array:
+    """Σ signᵢ·⟨vᵢ, d⟩·vᵢ, as sums, since a batch of such thin products is slow."""
+    return jnp.sum((signs * jnp.sum(vectors * d[None], axis=1))[:, None] * vectors, axis=0)
+
+
+def ridge_factor(
     matrix: jax.Array, shares: jax.Array, running: jax.Array, common: Tree
-) -> Map:
-    """The inverse of the correlations mixed with a ridge, by one Cholesky factor for all lanes.
+) -> jax.Array:
+    """One Cholesky factor for all lanes, of the correlations mixed with a ridge; if small, its inverse.
 
     `shares` is the ridge's part of each diagonal entry. The factor takes that of a middle lane.
     """
@@ -139,15 +143,14 @@ def ridge_preconditioner(
     floor, rest = 8 * len(matrix) ** 0.5 * tree.eps(matrix), jnp.sqrt(1 - middle)
     factor = jnp.linalg.cholesky(matrix * jnp.outer(rest, rest) + jnp.diag(middle + floor))
     factor = jnp.where(tree.all_finite(factor), factor, identity)
-
     # Products with the inverse are much faster than triangular solves, if it is cheap to form.
-    inverse = solve_triangular(factor, identity, lower=True) if len(factor) <= INVERTED else None
+    return solve_triangular(factor, identity, lower=True) if len(factor) <= INVERTED else factor
 
-    def solve(v: jax.Array) -> jax.Array:
-        size = tree.max_abs(v)  # float32 may not hold v itself
-        u = tree.ratio(v, size).astype(factor.dtype)
-        if inverse is None:
-            return size * cho_solve((factor, True), u).astype(v.dtype)
-        return size * Dense(inverse).rmatvec(Dense(inverse).matvec(u)).astype(v.dtype)
 
-    return solve
+def factored_solve(factor: jax.Array, v: jax.Array) -> jax.Array:
+    """The solution for v, with the result of `ridge_factor`."""
+    size = tree.max_abs(v)  # float32 may not hold v itself
+    u = tree.ratio(v, size).astype(factor.dtype)
+    if len(factor) > INVERTED:
+        return size * cho_solve((factor, True), u).astype(v.dtype)
+    return size * Dense(factor).rmatvec(Dense(factor).matvec(u)).astype(v.dtype)

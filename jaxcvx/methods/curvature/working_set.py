@@ -32,7 +32,7 @@ def splits(penalty: Function, features: int) -> bool:
 
 def ladder(capacity: int, crowding: float) -> tuple[int, ...]:
     """The sizes that a working set may have. With a `crowding` above 1 more of them are large."""
-    count = min(MOST_SIZES, int(math.log(max(capacity / SMALLEST, 1), 1.4)) + 1)
+    count = min(MOST_SIZES, int(math.log(max(capacity / SMALLEST, 1), 1.8)) + 1)
     powers = ((k / (count - 1)) ** crowding for k in range(count - 1, 0, -1))
     return (*(16 * round(capacity * (SMALLEST / capacity) ** t / 16) for t in powers), capacity)
 
