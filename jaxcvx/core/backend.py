@@ -35,13 +35,15 @@ def compiler_options(effort: int) -> dict[str, Any]:
     return options
 
 
-def path_lanes(work: int, precomputed: bool) -> int:
+def path_lanes(work: int, precomputed: bool, sparse: bool) -> int:
     """The lanes in a block of a path, if one lane's pass takes `work` multiplications.
 
     On a CPU, fewer lanes leave a product waiting for memory, and more must share a larger working
     set and start further from their solutions. With a `precomputed` Gram matrix only the passes count.
+    A `sparse` product gathers the lanes' entries, which must stay in the cache.
     """
-    return max(32 if precomputed else 8, LEAST_WORK // work) if _is_cpu() else UNLIMITED
+    least = 32 if precomputed else 4 if sparse else 8
+    return max(least, LEAST_WORK // work) if _is_cpu() else UNLIMITED
 
 
 def lockstep_lanes() -> int:

@@ -75,7 +75,8 @@ class Path(Module):
         most = min(MOST_GRAM_COLUMNS, GRAM_COLUMNS_PER_LANE * length)
         precompute = tall and FEW < features <= most
         work = outputs * (loss.X.entries + 64 * (rows + features))
-        lanes = max(4, backend.path_lanes(work, precompute) // math.isqrt(outputs), length // 32)
+        lanes = backend.path_lanes(work, precompute, is_sparse(loss.X))
+        lanes = max(4, lanes // math.isqrt(outputs), length // 32)
         each = 8 * outputs * (8 * rows + 40 * features)
         if apart := bool(family.axes_of(hessian_inputs(parts))):
             each += 8 * min(features, default_capacity(parts)) ** 2 * (length < min(chains, lanes))

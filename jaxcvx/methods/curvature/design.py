@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.arrays import cast
 from jaxcvx.core.lanes import lane_sum
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
@@ -29,7 +28,6 @@ class Design(Module):
     - `means`: with an intercept, those of the columns that are worked on.
     - `squares`, `variances`: their mean squares, about 0 and about `means`; never 0.
     - `leverages`: each row's squared norm in standardised columns, where rows are to be sampled.
-    - `single`: a sparse X in float32, whose products stay in the cache and serve the model.
     """
 
     copy: Operator | None
@@ -39,7 +37,6 @@ class Design(Module):
     squares: jax.Array
     variances: jax.Array
     leverages: jax.Array | None
-    single: Operator | None
 
     @staticmethod
     def of(loss: Loss, dtype: Any, sampled: bool) -> Design:
@@ -63,8 +60,7 @@ class Design(Module):
         if means is not None:
             variances = jnp.maximum(squares - means**2, 4 * tree.eps(squares) * squares)
         leverages = X.weighted_row_squares(1 / squares) + 1 if sampled else None
-        single = cast(X, jnp.float32) if is_sparse(X) and X.indexable else None
-        return Design(copy, shifts, loss.level(), means, squares, variances, leverages, single)
+        return Design(copy, shifts, loss.level(), means, squares, variances, leverages)
 
     def working(self, loss: Loss) -> Loss:
         """The loss as a function of `unpack(point)`."""

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
+from jaxcvx.core.arrays import cast
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Regression
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.dense import Dense
 from jaxcvx.linear.krylov import conjugate_gradients
-from jaxcvx.linear.operator import along_rows, sum_rows
+from jaxcvx.linear.operator import along_rows, is_sparse, sum_rows
 from jaxcvx.methods.curvature import working_set
 from jaxcvx.methods.curvature.design import Design, centre, centre_gradient, pack
 from jaxcvx.methods.curvature.fista import MOST_STEPS, Goal, Minimiser, fista
@@ -61,8 +62,9 @@ class Visit(NamedTuple):
         rows, curvatures = loss.weigh(_bends(loss, z)), None
         total = sum_rows(rows)
         least = _least(loss, total)
-        if design.single is not None and not loss.quadratic:
-            own = design.single.squared().rmatvec(rows.astype(jnp.float32)).astype(z.dtype)
+        if _has_sparse_entries(loss) and not loss.quadratic:
+            squares, rows = cast((loss.X.squared(), rows), jnp.float32)
+            own = squares.rmatvec(rows).astype(z.dtype)
             own /= along_rows(design.squares, own)
             curvatures = least + jnp.where((own > 0) & (own < jnp.inf), own, total[None])
         return Visit(point, z.T, value, pack(gradient), size, total + least, curvatures)
@@ -159,10 +161,12 @@ class Model(NamedTuple):
             jax.linearize(loss.row_slope, self.at.outputs.T)[1],
             _least(loss, self.at.total),
         )
-        linear = loss if design.single is None or precise else loss.replace(X=design.single)
+        # In float32 a sparse product gathers from the cache, and is three times as fast.
+        linear = cast(loss, jnp.float32) if _has_sparse_entries(loss) and not precise else loss
 
         def times(d: jax.Array) -> jax.Array:
-            move, low = centre(design.means, d, -1), linear.X.work_dtype
+            move = centre(design.means, d, -1)
+            low = d.dtype if linear is loss else jnp.float32
             size = 1 if linear is loss else tree.max_abs(move)  # float32 may not hold the move
             dz = linear.push_forward(design.unpack(tree.ratio(move, size).astype(low)))
             dz = dz.astype(d.dtype)
@@ -215,6 +219,10 @@ class Model(NamedTuple):
         move = found.x - x
         new = on_coefficients(lambda w: w, found.x, x + centre(means, move, -1))
         return Minimiser(new, tree.dot(move, found.change), found.first_residual)
+
+
+def _has_sparse_entries(loss: Loss) -> bool:
+    return is_sparse(loss.X) and loss.X.indexable
 
 
 def _chosen(u: jax.Array, index: jax.Array | None) -> jax.Array:
