@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from jaxcvx.core import backend, loop, programs, sharding, tree
+from jaxcvx.core.arrays import full_precision
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.module import Module, static
@@ -27,7 +28,8 @@ from jaxcvx.engine.progress import Pace
 from jaxcvx.engine.results import Results
 from jaxcvx.linear.operator import is_sparse
 from jaxcvx.methods.curvature.newton_sizes import FEW, default_capacity
-from jaxcvx.methods.curvature.proximal_newton import ProximalNewton, hessian_inputs
+from jaxcvx.methods.curvature.proximal_newton import ProximalNewton, first_state, hessian_inputs
+from jaxcvx.methods.curvature.shared_hessian import Hessian
 
 GRAM_COLUMNS_PER_LANE = 40
 """The Gram matrix costs columns/2 products of one lane; 20 steps of all lanes must repay that."""
@@ -52,9 +54,13 @@ class Position(NamedTuple):
 
 
 class Path(Module):
-    """A block has `depth` lanes of each of `width` chains."""
+    """A block has `depth` lanes of each of `width` chains.
+
+    `unweighted` is the Hessian of all rows, where the chains are folds that precompute their own.
+    """
 
     family: Family
+    unweighted: Hessian | None
     chain_axes: frozenset[int] = static()
     width: int = static()
     depth: int = static()
@@ -88,7 +94,10 @@ class Path(Module):
             depth = max(1, min(max(lanes // width, 4), memory // (each * width)))
         width, depth = _even(chains, width), _even(length, depth)
         method = ProximalNewton(default_capacity(parts, width * depth), precompute=precompute)
-        return Path(family.replace(template=call.replace(method=method)), axes, width, depth)
+        call = call.replace(method=method)
+        folds = precompute and apart and chains > 2 and not family.axes_of(loss.X)
+        unweighted = _unweighted_hessian(call) if folds else None
+        return Path(family.replace(template=call), unweighted, axes, width, depth)
 
     def _numbers(self, of_chains: bool) -> np.ndarray:
         """A lane's number is that of its chain plus that of its place in a chain."""
@@ -138,7 +147,10 @@ class Path(Module):
         order = self._order(group[0])
 
         def one(chain: jax.Array) -> Carry:
-            return _ended(_unit_factor(self._call(chain, places[order[0]])).start(limits))
+            call: Any = _unit_factor(self._call(chain, places[order[0]]))
+            with full_precision():
+                state = first_state(call.method, call.problem, call.x0, self.unweighted)
+            return _ended(call.start(limits, state))
 
         carry = self._widened(over_lanes(one, count, self._chains(group)))
         call = self.family.template
@@ -192,6 +204,14 @@ class Path(Module):
         """The lane in each row of these groups' solutions, and whether that row is its first."""
         lanes = (groups[..., None] + self._numbers(False)).ravel()
         return lanes, np.isin(np.arange(len(lanes)), np.unique(lanes, return_index=True)[1])
+
+
+@functools.partial(programs.program, efforts=programs.ONCE)
+def _unweighted_hessian(call: Call) -> Hessian:
+    parts = call.method.parts(call.problem)
+    problem = call.problem.replace(terms=(parts.loss.replace(weights=None), parts.g))
+    with full_precision():
+        return call.method.init(problem, call.x0).shared.hessian
 
 
 def _even(count: int, most: int) -> int:

@@ -13,7 +13,7 @@ from jaxcvx.core import sharding
 from jaxcvx.core.module import static
 from jaxcvx.linear.operator import Operator, along_rows
 
-FEW_LANES = 24
+FEW_LANES = 32
 SLABS, SLAB_ENTRIES, MANY_ENTRIES = 8, 2**17, 2**19
 
 

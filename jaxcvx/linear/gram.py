@@ -30,10 +30,12 @@ def weighted_gram(
     columns: jax.Array | None = None,
     means: jax.Array | None = None,
     sizes: jax.Array | None = None,
+    count: Any = None,
 ) -> jax.Array:
     """Σ weightsᵢ·aᵢaᵢᵀ over `rows`, where aᵢ is row i of X at `columns`, less `means`, over `sizes`.
 
-    The rows are centred and scaled in the precision of X, and then multiplied in `dtype`.
+    The rows are centred and scaled in the precision of X, and then multiplied in `dtype`. If all
+    weights after the first `count` are 0, those rows may be skipped.
     """
 
     def term(piece: tuple[Any, ...]) -> list[list[jax.Array]]:
@@ -47,15 +49,20 @@ def weighted_gram(
         return tiles(lax.optimization_barrier([scaled(panel) for panel in panels(len(entries))]))
 
     X = cast(X, dtype) if is_sparse(X) and means is None else X
-    count = 1 if is_sparse(X) else -(-len(weights) // backend.rows_at_once())
-    if count == 1 or not X.indexable:
+    parts = 1 if is_sparse(X) else -(-len(weights) // backend.rows_at_once())
+    if parts == 1 or not X.indexable:
         return mirrored(term((rows, weights)))
     rows = jnp.arange(len(weights), dtype=jnp.int32) if rows is None else rows
-    pieces = tuple(jnp.pad(u, (0, -len(u) % count)).reshape(count, -1) for u in (rows, weights))
+    pieces = tuple(jnp.pad(u, (0, -len(u) % parts)).reshape(parts, -1) for u in (rows, weights))
     size = X.shape[1] if columns is None else len(columns)
     widths = [len(range(size)[panel]) for panel in panels(size)]
     zero = [[jnp.zeros((a, b), dtype) for b in widths[i:]] for i, a in enumerate(widths)]
-    return mirrored(lax.scan(lambda total, u: (tree.add(total, term(u)), None), zero, pieces)[0])
+
+    def add(k: Any, total: Any) -> Any:
+        return tree.add(total, term((pieces[0][k], pieces[1][k])))
+
+    used = parts if count is None else -(-count // pieces[0].shape[1])
+    return mirrored(lax.fori_loop(0, used, add, zero))
 
 
 def panels(size: int) -> list[slice]:

@@ -110,27 +110,7 @@ class ProximalNewton(Method):
         return Sizes.of(parts, capacity, self.precompute)
 
     def init(self, problem: Function, x0: Tree) -> ProximalNewtonState:
-        parts, one, zero = self.parts(problem), tree.number(1, x0), jnp.int32(0)
-        sizes, x = self.sizes(parts), Parts(problem, parts.g, 0).feasible(x0)
-        design = Design.of(parts.loss, one.dtype, sizes.sampled)
-        common, parts = hessian_inputs(parts), parts._replace(loss=design.working(parts.loss))
-        at, hessian, index, secants = Visit.of(parts.loss, design, x), None, None, None
-        if sizes.fixed:
-            rows = Model(parts, design, at, one, None).row_weights()
-            hessian = Hessian.of(parts.loss.X, rows, design, None, sizes.dtype(one.dtype))
-        elif sizes.ladder:
-            ones = jnp.ones(sizes.ladder[-1], one.dtype)
-            matrix = jnp.zeros((len(ones),) * 2, sizes.dtype(one.dtype))
-            hessian = Hessian(matrix, ones, ones if parts.loss.intercept else None, one)
-        if sizes.selective:
-            index = jnp.arange(sizes.ladder[-1], dtype=jnp.int32)
-        if sizes.ladder and not parts.loss.quadratic:
-            secants = (jnp.zeros((SECANTS * at.point.ndim, *at.point.shape), one.dtype),) * 2
-        factor = hessian.matrix() if hessian and parts.penalty.quadratic else None
-        # These will differ between the lanes wherever their inputs do.
-        shared = Shared(design, *lane_max((hessian, factor, index), common), zero, zero - 1)
-        estimate = 0 * one if steps_per_test(parts) > 1 else None
-        return ProximalNewtonState(x, at, one, secants, zero, 0 * one, estimate, shared)
+        return first_state(self, problem, x0, None)
 
     def resume(self, state: ProximalNewtonState) -> ProximalNewtonState:
         """The state from which to solve a problem with the same loss and another penalty."""
@@ -180,6 +160,33 @@ class ProximalNewton(Method):
         centred = design.unpack(centre_gradient(design.means, at.gradient))
         evaluation = evaluation._replace(gradient=centred)
         return Report(evaluation=evaluation.times(parts.factor))
+
+
+def first_state(
+    method: ProximalNewton, problem: Function, x0: Tree, unweighted: Hessian | None
+) -> ProximalNewtonState:
+    """What `init` returns. A path gives it the `unweighted` Hessian, which its folds then share."""
+    parts, one, zero = method.parts(problem), tree.number(1, x0), jnp.int32(0)
+    sizes, x = method.sizes(parts), Parts(problem, parts.g, 0).feasible(x0)
+    design = Design.of(parts.loss, one.dtype, sizes.sampled)
+    common, parts = hessian_inputs(parts), parts._replace(loss=design.working(parts.loss))
+    at, hessian, index, secants = Visit.of(parts.loss, design, x), None, None, None
+    if sizes.fixed:
+        rows = Model(parts, design, at, one, None).row_weights()
+        hessian = Hessian.of(parts.loss.X, rows, design, None, sizes.dtype(one.dtype), unweighted)
+    elif sizes.ladder:
+        ones = jnp.ones(sizes.ladder[-1], one.dtype)
+        matrix = jnp.zeros((len(ones),) * 2, sizes.dtype(one.dtype))
+        hessian = Hessian(matrix, ones, ones if parts.loss.intercept else None, one)
+    if sizes.selective:
+        index = jnp.arange(sizes.ladder[-1], dtype=jnp.int32)
+    if sizes.ladder and not parts.loss.quadratic:
+        secants = (jnp.zeros((SECANTS * at.point.ndim, *at.point.shape), one.dtype),) * 2
+    factor = hessian.matrix() if hessian and parts.penalty.quadratic else None
+    # These will differ between the lanes wherever their inputs do.
+    shared = Shared(design, *lane_max((hessian, factor, index), common), zero, zero - 1)
+    estimate = 0 * one if steps_per_test(parts) > 1 else None
+    return ProximalNewtonState(x, at, one, secants, zero, 0 * one, estimate, shared)
 
 
 def hessian_inputs(parts: Regression) -> Tree:

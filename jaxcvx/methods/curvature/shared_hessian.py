@@ -40,9 +40,17 @@ class Hessian(NamedTuple):
 
     @staticmethod
     def of(
-        X: Operator, weights: jax.Array, design: Design, index: jax.Array | None, dtype: Any
+        X: Operator,
+        weights: jax.Array,
+        design: Design,
+        index: jax.Array | None,
+        dtype: Any,
+        unweighted: Hessian | None = None,
     ) -> Hessian:
-        """Over the features at `index`, or over all. D = diag(weights)."""
+        """Over the features at `index`, or over all. D = diag(weights).
+
+        With the `unweighted` Hessian of all features, a fold only needs the rows that it leaves out.
+        """
 
         def chosen(u: jax.Array) -> jax.Array:
             return u if index is None else u[index]
@@ -52,7 +60,10 @@ class Hessian(NamedTuple):
         means = None if design.means is None else chosen(X.rmatvec(weights))
         if design.leverages is not None and (count := sample_size(X, len(sizes))) < len(weights):
             rows, weights = _sample(weights, design.leverages, count)
-        matrix = weighted_gram(X, weights, dtype, rows, index, means, sizes)
+        if unweighted is None:
+            matrix = weighted_gram(X, weights, dtype, rows, index, means, sizes)
+        else:
+            matrix = unweighted._reweighted(X, weights, means, sizes)
         variances = jnp.diag(matrix).astype(total.dtype)
         # A constant column is left with the rounding error of its mean.
         varies = variances > (0 if means is None else (16 * tree.eps(total) * means / sizes) ** 2)
@@ -62,6 +73,25 @@ class Hessian(NamedTuple):
         matrix = jnp.where(diagonal, 1 + 4 * tree.eps(matrix), matrix * jnp.outer(inverse, inverse))
         squares = jnp.where(varies, sizes**2 * variances, chosen(design.squares))
         return Hessian(matrix, jnp.sqrt(total * squares), means, total)
+
+    def _reweighted(
+        self, X: Operator, weights: jax.Array, means: jax.Array | None, sizes: jax.Array
+    ) -> jax.Array:
+        """`weighted_gram`, by subtraction from this one where that is shorter and cancels little."""
+        dtype, most = self.correlations.dtype, jnp.max(weights)
+        scales = self.roots / sizes * jnp.sqrt(most * len(weights) / self.total)
+        subtracts = (jnp.sum(weights < most) < jnp.sum(weights > 0)) & (jnp.max(scales) < 4)
+        shares, centre = jnp.where(subtracts, most - weights, weights), None
+        known = jnp.outer(scales, scales).astype(dtype) * self.correlations
+        if means is not None:
+            centre = jnp.where(
+                subtracts, X.rmatvec(jnp.full_like(weights, 1 / len(weights))), means
+            )
+            shift = ((means - centre) / sizes).astype(dtype)
+            known -= jnp.outer(shift, shift)
+        rows = jnp.argsort(shares == 0).astype(jnp.int32)
+        part = weighted_gram(X, shares[rows], dtype, rows, None, centre, sizes, jnp.sum(shares > 0))
+        return jnp.where(subtracts, known - part, part)
 
     def take(self, index: jax.Array) -> Hessian:
         """On the features at these places."""

@@ -10,9 +10,12 @@ from jax._src.lax import lax as private_lax
 from numpy.testing import assert_allclose
 
 import jaxcvx as cx
+from jaxcvx.core import loop
+from jaxcvx.engine.call import Call
 from jaxcvx.linear import as_operator
 from jaxcvx.linear.gram import weighted_gram
-from jaxcvx.methods.curvature.shared_hessian import _sample
+from jaxcvx.methods.curvature.design import Design
+from jaxcvx.methods.curvature.shared_hessian import Hessian, _sample
 from tests.catalogue import normal
 from tests.engine.test_path import brackets, enet_optima, regression
 
@@ -186,5 +189,41 @@ def test_a_sample_keeps_the_rows_that_matter_and_the_total_weight():
 
 
 def test_weighted_squares_of_a_large_matrix_count_each_row_once():
+    wide, by_column = normal(2, 1031, 600), normal(3, 600)
+    found = as_operator(wide).weighted_row_squares(jnp.asarray(by_column))
+    np.testing.assert_allclose(found, wide**2 @ by_column, atol=1e-10)
     A, weights = normal(0, 1031, 520), abs(normal(1, 1031))
     assert_allclose(as_operator(A, "X").weighted_squares(jnp.asarray(weights)), weights @ A**2)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("kind", ["fold", "outlier held out", "uneven"])
+def test_a_folds_hessian_follows_from_the_unweighted_one(kind, intercept):
+    X, weights = normal(0, 2500, 6) * 10.0 ** np.arange(6) + 7, 1.0 * (np.arange(2500) % 5 > 0)
+    X[0, 2] = 1e9 if kind == "outlier held out" else X[0, 2]
+    weights *= 1 + normal(1, 2500) ** 2 * (kind == "uneven")
+
+    def hessian(weights, unweighted):
+        loss = cx.LeastSquares(X, X[:, 0], weights=weights, intercept=intercept)
+        design, shares = Design.of(loss, np.float64, False), loss.weigh(jnp.ones(2500))
+        return Hessian.of(loss.X, shares, design, None, np.float32, unweighted)
+
+    found = hessian(weights, hessian(None, None))
+    centred = X - intercept * np.average(X, 0, weights)
+    true = centred.T * weights @ centred / weights.sum()
+    roots = np.sqrt(np.diag(true))
+    np.testing.assert_allclose(found.roots, roots, rtol=1e-5)
+    np.testing.assert_allclose(found.correlations, true / np.outer(roots, roots), atol=1e-5)
+
+
+def test_steps_go_untested_only_while_the_gap_is_out_of_reach():
+    X = normal(0, 200, 10)
+    problem = cx.Softmax(X, np.argmax(X[:, :3] + normal(1, 200, 3), 1), intercept=True) + cx.L1(
+        1e-3
+    )
+    call = Call.of(problem)
+    limits = call.limits(1e-9, None, False)
+    carry = jax.jit(lambda: loop.advance(call.problem, call.method, limits, call.start(limits)))()
+    every_step = cx.solve(problem, cx.ProximalNewton(), tol=1e-9, max_steps=100, history=True)
+    assert every_step.certified and carry.record.status == cx.Status.CONVERGED
+    assert carry.checks < carry.steps / 2 and carry.steps <= every_step.steps + 1
