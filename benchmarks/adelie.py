@@ -23,20 +23,23 @@ sparse = "indptr" in given
 X = scipy.sparse.csr_matrix((given["X"], given["indices"], given["indptr"]), tuple(given["shape"])) \\
     if sparse else given["X"]
 y, size, seconds, points = given["y"], int(given["group_size"]) or 1, 0, []
+tasks = y[0].size
+lams = given["lams"] / tasks  # its loss is a mean over the tasks
 for mask in given["masks"]:
     A = X[mask].tocsc() if sparse else np.asfortranarray(X[mask])
     A = adelie.matrix.sparse(A) if sparse else A
     b = y[mask]
-    glm = adelie.glm.binomial(1.0 * (b > 0)) if given["logistic"] else adelie.glm.gaussian(b)
-    groups, times = np.arange(0, X.shape[1], size), []
+    squares = adelie.glm.multigaussian if tasks > 1 else adelie.glm.gaussian
+    glm = adelie.glm.binomial(1.0 * (b > 0)) if given["logistic"] else squares(b)
+    groups, times = np.arange(0, X.shape[1], size // tasks), []
     while len(times) < repeats and sum(times) < 10:
         start = time.perf_counter()
         fit = adelie.grpnet(
-            A, glm, groups=groups, penalty=np.ones(len(groups)), lmda_path=given["lams"], tol=tol,
+            A, glm, groups=groups, penalty=np.ones(len(groups)), lmda_path=lams, tol=tol,
             irls_tol=tol, early_exit=False, intercept=False, progress_bar=False, max_iters=10**8,
         )
         times.append(time.perf_counter() - start)
-    found = np.zeros((len(given["lams"]), X.shape[1]))
+    found = np.zeros((len(lams), X.shape[1] * tasks))
     found[: fit.betas.shape[0]] = fit.betas.toarray()
     seconds += min(times)
     points.append(found)

@@ -24,12 +24,22 @@ MANY = 100_000
 """An iteration limit that no peer reaches."""
 
 
+def one_scipy_thread() -> Any:
+    """A context. SciPy's idle BLAS threads otherwise slow scikit-learn's logistic fits fourfold."""
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController()
+    own = [pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]]
+    return pools.select(filepath=own).limit(limits=1)
+
+
 def sweep(path: Path, tol: float | None, method: Any = None) -> cx.Solution:
     kind = cx.Logistic if path.logistic else cx.LeastSquares
 
     def build(lam: Any, rows: Any = None) -> Any:
         if path.group_size:
-            penalty = cx.GroupL2(lam, np.arange(path.X.shape[1]) // path.group_size)
+            labels = np.arange(path.X.shape[1]) // (path.group_size if path.y.ndim == 1 else 1)
+            penalty = cx.GroupL2(lam, labels)
         elif path.l1_share in (0, 1):
             penalty = cx.L1(lam) if path.l1_share else cx.SquaredL2(lam)
         else:
@@ -43,7 +53,7 @@ def sweep(path: Path, tol: float | None, method: Any = None) -> cx.Solution:
 def points(path: Path, solutions: cx.Solution) -> np.ndarray:
     x = jax.device_get(solutions.x)
     x = np.concatenate([x[0], x[1][..., None]], axis=-1) if path.intercept else x
-    return x if path.folds else x[None]
+    return x.reshape(path.folds or 1, len(path.lams), -1)
 
 
 def ours(path: Path, method: Any = None) -> Solver:
@@ -90,7 +100,8 @@ def scikit_learn(path: Path) -> dict[str, Solver]:
             model = LogisticRegression(solver=solver, tol=tol, max_iter=1000, warm_start=True)
             model.set_params(l1_ratio=path.l1_share, fit_intercept=path.intercept, random_state=0)
             fits = (model.set_params(C=1 / (lam * len(y))).fit(X, y) for lam in path.lams)
-            return [np.append(m.coef_, m.intercept_ if path.intercept else []) for m in fits]
+            with one_scipy_thread():
+                return [np.append(m.coef_, m.intercept_ if path.intercept else []) for m in fits]
 
         return _by_fold(path, layout, fit)
 
@@ -107,6 +118,11 @@ def scikit_learn(path: Path) -> dict[str, Solver]:
 
 def celer(path: Path) -> dict[str, Solver]:
     from celer import celer_path
+    from celer.homotopy import mtl_path
+
+    def tasks(X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+        found = mtl_path(X, np.asfortranarray(y), alphas=path.lams, tol=tol, max_iter=200)[1]
+        return found.T.reshape(len(path.lams), -1)
 
     def fit(X: Any, y: np.ndarray, tol: float) -> np.ndarray:
         kind = "logreg" if path.logistic else "grouplasso" if path.group_size else "lasso"
@@ -116,7 +132,7 @@ def celer(path: Path) -> dict[str, Solver]:
 
     if path.logistic and (path.intercept or path.l1_share < 1):
         return {}
-    return {"celer": _by_fold(path, "F", _centred(path, fit))}
+    return {"celer": _by_fold(path, "F", tasks if path.y.ndim == 2 else _centred(path, fit))}
 
 
 def skglm(path: Path) -> dict[str, Solver]:
@@ -155,6 +171,8 @@ def skglm(path: Path) -> dict[str, Solver]:
 
 def specialists(path: Path) -> dict[str, Solver]:
     """The likely winner comes first, so that the others can be cut short."""
+    if path.y.ndim == 2:
+        return celer(path)
     wide = path.X.shape[0] < path.X.shape[1]
     order = (
         (skglm, celer, scikit_learn)

@@ -18,6 +18,7 @@ class Path:
     """mean loss + λ·(l1_share·‖x‖₁ + (1 − l1_share)/2·‖x‖²), or λ·Σ‖x_g‖ with `group_size`.
 
     A solver returns an array (folds, strengths, features), with the intercept as a last feature.
+    If y has a column for each of several tasks, each group of features holds one feature's tasks.
     """
 
     name: str
@@ -41,11 +42,12 @@ class Path:
         values = []
         for mask, x in zip(self.masks(), points, strict=True):
             w, b = (x[:, :-1], x[:, -1]) if self.intercept else (x, 0)
-            z, y = (self.X @ w.T + b)[mask], self.y[mask, None]
+            z = self.X @ w.T.reshape(self.X.shape[1], -1) + b
+            z, y = z[mask].reshape(-1, len(w)), self.y[mask].reshape(-1, 1)
             loss = np.logaddexp(0, -y * z) if self.logistic else (z - y) ** 2 / 2
             sizes = np.linalg.norm(w.reshape(len(w), -1, self.group_size or 1), axis=2)
             penalty = self.l1_share * sizes + (1 - self.l1_share) / 2 * sizes**2
-            values.append(loss.mean(0) + self.lams * penalty.sum(1))
+            values.append(loss.sum(0) / mask.sum() + self.lams * penalty.sum(1))
         return np.array(values)
 
     def with_grid(self, count: int, ratio: float) -> Path:
@@ -82,6 +84,18 @@ def tall() -> Path:
 
 def folds() -> Path:
     return synthetic("tall lasso, 5 folds × 64 strengths", 4000, 1000, folds=5)
+
+
+def multi_task() -> Path:
+    rng, X = np.random.default_rng(1), synthetic("", 500, 2000).X
+    signal = X @ (rng.normal(size=(2000, 10)) * (rng.random((2000, 1)) < 0.05))
+    y = signal + 0.3 * signal.std() * rng.normal(size=signal.shape)
+    name = "multi-task lasso, 500×2,000, 10 tasks, 32 strengths"
+    return Path(name, X, y, np.empty(0), group_size=10).with_grid(32, 0.01)
+
+
+def groups() -> Path:
+    return synthetic("group lasso, 500×2,000 in fives, 64 strengths", 500, 2000, group_size=5)
 
 
 def a9a() -> Path:

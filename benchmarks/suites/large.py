@@ -50,7 +50,7 @@ def _probe(name: str, X: np.ndarray, labels: np.ndarray, target: float) -> Row:
     def peer(tol: float) -> Any:
         model = LogisticRegression(tol=tol, max_iter=10_000, warm_start=True)
         fits = (model.set_params(C=1 / (decay * len(X))).fit(X, labels) for decay in DECAYS)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), solvers.one_scipy_thread():
             return tuple(zip(*((m.coef_.T.copy(), m.intercept_.copy()) for m in fits), strict=True))
 
     def build(decay: Any) -> cx.Function:
@@ -117,7 +117,8 @@ def cross_validation() -> Iterator[Row]:
         options = {"solver": "newton-cholesky", "fit_intercept": False, "l1_ratios": (0,)}
         model = LogisticRegressionCV(Cs=1 / (a9a.lams * 0.8 * len(a9a.y)), cv=splits, tol=tol)
         model.set_params(scoring="neg_log_loss", use_legacy_attributes=False, **options)
-        return model.fit(a9a.X, a9a.y).coefs_paths_[:, 0, :, 0]
+        with solvers.one_scipy_thread():
+            return model.fit(a9a.X, a9a.y).coefs_paths_[:, 0, :, 0]
 
     best = a9a.objectives(np.asarray(sols.x)[:, :-1].swapaxes(0, 1))
     theirs = time_to_accuracy(peer, a9a.objectives, best, 10.0 ** -np.arange(3, 10), LONGEST)

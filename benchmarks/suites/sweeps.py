@@ -66,18 +66,22 @@ def specialists() -> Iterator[Row]:
         yield _beside_specialists(getattr(workloads, name)(), target)
 
 
+def grouped() -> Iterator[Row]:
+    for path in workloads.groups(), workloads.multi_task():
+        yield _beside_specialists(path, 2.0)
+
+
 def others() -> Iterator[Row]:
     for path in (
         synthetic("lasso, 200×10,000, uncorrelated", 200, 10_000, correlation=0),
         synthetic("lasso, 2,000×2,000, correlation 0.9", 2000, 2000, correlation=0.9),
         synthetic("lasso with intercept, 20,000×300", 20_000, 300, intercept=True),
         synthetic("elastic net with intercept, 500×4,000", 500, 4000, l1_share=0.5, intercept=True),
-        synthetic("group lasso, 500×2,000 in fives", 500, 2000, group_size=5),
         synthetic("L1 logistic, 2,000×1,000, 32 strengths", 2000, 1000, 32, logistic=True),
         synthetic("lasso, 300×50", 300, 50),
         workloads.colon(),
     ):
-        yield _beside_specialists(path, 2.0 if path.group_size else None)
+        yield _beside_specialists(path)
 
 
 def jaxopt() -> Iterator[Row]:
@@ -153,5 +157,5 @@ def products() -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
-    for part in specialists, others, jaxopt, first_call, scaling, products:
+    for part in specialists, grouped, others, jaxopt, first_call, scaling, products:
         yield from part()

@@ -229,21 +229,20 @@ def _take_steps(
         best = record.x, jnp.where(feasible, record.at.value, jnp.inf)  # type: ignore[assignment]
 
     def untested(pair: Any) -> jax.Array:
-        (state, steps, _), last = pair
-        far = (state.gap_estimate > limits.tol) & (state.gap_estimate < last)
+        (state, steps, _), first = pair
+        far = (state.gap_estimate > limits.tol) & (state.gap_estimate < first)
         return any_lane((far | (steps == carry.steps)) & carry.running & (steps < limit))
 
     def onwards(pair: Any) -> Any:
-        state, steps, _ = pair[0]
-        return step(pair[0]), jnp.where(steps == carry.steps, jnp.inf, state.gap_estimate)
+        (state, steps, _), first = pair
+        return step(pair[0]), jnp.where(steps == carry.steps + 1, state.gap_estimate, first)
 
     before, length = (carry.state, carry.steps, best), limits.block(method)
     if scan is None:  # `run_block` has made the test
         state, steps, new_best = step(before)
     elif limits.testing and getattr(carry.state, "gap_estimate", None) is not None:
-        state, steps, new_best = lax.while_loop(
-            untested, onwards, (before, before[0].gap_estimate)
-        )[0]
+        pair = before, jnp.full_like(carry.state.gap_estimate, jnp.inf)
+        state, steps, new_best = lax.while_loop(untested, onwards, pair)[0]
     else:
         # A loop of one step would only give `vmap` another level to trace again.
         stepped = guarded(before, None) if length == 1 else scan(guarded, before, length=length)

@@ -232,11 +232,12 @@ class Certifier(Module):
     ) -> Measurement:
         """`found`, with the origin's scales replaced where f near x is far smaller than they are.
 
-        Only a point that might pass is probed. `reference` is what the residual was divided by.
+        Only a point that might pass by those scales is probed. The residual was divided by `reference`.
         """
         passing = (found.residual <= jnp.maximum(self.tol, ROUNDING_BAND * tree.eps(x))) | (
             stopping.at_rounding_level(found)
         )
+        passing &= ~(found.value - found.lower_bound <= self.tol * abs(found.value))
         origin = Origin(self.origin_slope, ~jnp.isfinite(self.origin_value), self.flat)
         unchanged = tree.number(jnp.inf, x), tree.number(jnp.inf, x)
         slope, scale = lax.cond(

@@ -75,13 +75,13 @@ class Logistic(MarginLoss):
     max_curvature = 0.25
 
     def row_value(self, z: jax.Array) -> jax.Array:
-        return _softplus(-self.y * z)
+        return _softplus(-(self.y * z))
 
     def row_slope(self, z: jax.Array) -> jax.Array:
-        return -self.y * _smooth_sigmoid(-self.y * z)
+        return -self.y * _smooth_sigmoid(-(self.y * z))
 
     def row_curvature(self, z: jax.Array) -> jax.Array:
-        return (tail := _tail(-self.y * z)) * (1 - tail)
+        return (tail := _tail(-(self.y * z))) * (1 - tail)
 
     def row_conjugate(self, slope: jax.Array) -> jax.Array:
         p = -self.y * slope

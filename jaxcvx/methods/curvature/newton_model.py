@@ -62,7 +62,7 @@ class Visit(NamedTuple):
         rows, curvatures = loss.weigh(_bends(loss, z)), None
         total = sum_rows(rows)
         least = _least(loss, total)
-        if _has_sparse_entries(loss) and not loss.quadratic:
+        if is_sparse(loss.X) and loss.X.indexable and not loss.quadratic:
             squares, rows = cast((loss.X.squared(), rows), jnp.float32)
             own = squares.rmatvec(rows).astype(z.dtype)
             own /= along_rows(design.squares, own)
@@ -161,8 +161,9 @@ class Model(NamedTuple):
             jax.linearize(loss.row_slope, self.at.outputs.T)[1],
             _least(loss, self.at.total),
         )
-        # In float32 a sparse product gathers from the cache, and is three times as fast.
-        linear = cast(loss, jnp.float32) if _has_sparse_entries(loss) and not precise else loss
+        # Products in float32 are two or three times as fast, but large means would cancel in them.
+        single = not precise and loss.X.indexable and (is_sparse(loss.X) or not loss.intercept)
+        linear = cast(loss, jnp.float32) if single else loss
 
         def times(d: jax.Array) -> jax.Array:
             move = centre(design.means, d, -1)
@@ -219,10 +220,6 @@ class Model(NamedTuple):
         move = found.x - x
         new = on_coefficients(lambda w: w, found.x, x + centre(means, move, -1))
         return Minimiser(new, tree.dot(move, found.change), found.first_residual)
-
-
-def _has_sparse_entries(loss: Loss) -> bool:
-    return is_sparse(loss.X) and loss.X.indexable
 
 
 def _chosen(u: jax.Array, index: jax.Array | None) -> jax.Array:

@@ -28,9 +28,9 @@ from jaxcvx.methods.curvature.working_set import Demand
 
 SECANTS = 4
 """The pairs that a lane keeps; twice as many where several outputs share a Hessian."""
-LOOSE, TIGHT = 3e-2, 1e-4
-"""By how much a step reduces the model's residual: where the model is inexact or lacks features;
-and at most, which is as far as float32 products carry."""
+INEXACT, LOOSE, TIGHT = 0.1, 3e-2, 1e-4
+"""By how much a step reduces the model's residual: where the model is inexact; where it is exact but
+lacks features; and at most, which is as far as float32 products carry."""
 SLOW = 30
 """After so many steps on a shared Hessian, lanes use their own wherever that branch is compiled."""
 
@@ -220,7 +220,7 @@ def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Arra
 
 def _goal(state: ProximalNewtonState, loose: Any, exact: bool, first: Any = 0) -> Goal:
     """Finished lanes ask for nothing. `first` is the residual at the start of the step, if known."""
-    needed = jnp.clip(0.3 * state.reduction, TIGHT if exact else LOOSE, 0.1)
+    needed = jnp.clip(0.3 * state.reduction, TIGHT if exact else INEXACT, INEXACT)
     reduction = jnp.where(loose, jnp.maximum(needed, LOOSE), needed)
     return Goal(jnp.where(_running(state), reduction, 1), needed * first)
 
