@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_point, cast, point_dtype
+from jaxcvx.core.capabilities import Bounding, Combining, Decomposable, Shaped, Summed
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 
@@ -45,66 +45,6 @@ def _in_one_dtype(operation: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-class Minorant(NamedTuple):
-    """Affine functions below f: f(u) ≥ offset(s) + s·⟨slope, u⟩ for all u, and each s in [0, 1].
-
-    `offset` is −∞ at an s for which nothing is known. `size` is the magnitude of the numbers that
-    the offset was computed from, which sets its rounding error.
-    """
-
-    slope: Tree
-    offset: Callable[[Scalar], jax.Array]
-    size: Scalar
-
-
-class Evaluation(NamedTuple):
-    """What a certificate learns of f at a point."""
-
-    value: jax.Array
-    gradient: Tree
-    minorant: Minorant
-
-    @staticmethod
-    def by_tangent(x: Tree, value: jax.Array, slope: Tree, floor: Any, size: Scalar) -> Evaluation:
-        """With the tangent at x as the minorant, and its blends with a `floor` if there is one."""
-        offset = value - tree.dot(slope, x)
-
-        def blend(s: Scalar) -> jax.Array:
-            if floor is None:
-                return jnp.where(s == 1, offset, -jnp.inf)
-            return s * offset + (1 - s) * floor
-
-        return Evaluation(value, slope, Minorant(slope, blend, size + tree.abs_dot(slope, x)))
-
-    def times(self, factor: Scalar) -> Evaluation:
-        """The same of factor·f."""
-        slope, offset, size = self.minorant
-        below = Minorant(
-            tree.scale(factor, slope), lambda s: factor * offset(s), abs(factor) * size
-        )
-        return Evaluation(factor * self.value, tree.scale(factor, self.gradient), below)
-
-
-class Batch(Protocol):
-    """Some terms of a finite sum f = mean of fᵢ."""
-
-    def __call__(self, x: Tree) -> jax.Array:
-        """The mean of these terms."""
-
-    @property
-    def smoothness(self) -> Any:
-        """That of their mean, or None."""
-
-    def slopes(self, x: Tree, step_size: Scalar | None = None) -> Tree:
-        """What to remember of each ∇fᵢ(x), with a leading axis over the terms.
-
-        With a step size t, the gradient is taken at the prox of t·fᵢ and not at x.
-        """
-
-    def gradient(self, slopes: Tree) -> Tree:
-        """The sum of the gradients that `slopes` stand for. It is linear in them."""
-
-
 class _Declarations:
     """The defaults. They stand outside `Module`, where annotations would make them fields."""
 
@@ -128,7 +68,7 @@ class _Declarations:
     dtype: Any = None
 
 
-class Function(Module, _Declarations):
+class Function(Module, _Declarations, Bounding, Shaped, Decomposable, Summed, Combining):
     """A function of a pytree `x`. Subclass it, write `__call__`, and add what else is cheap.
 
     >>> class Exponential(cx.Function):
@@ -156,6 +96,8 @@ class Function(Module, _Declarations):
     - `intercept`: x is a pair (coefficients, intercept).
     - `shape`, `dtype`: the shape of x (of the coefficients, with an intercept) and the dtype of the
       data, or None where the function does not fix them.
+
+    The inherited methods are what the library asks of a term. Their defaults are always right.
     """
 
     __array_ufunc__ = None  # makes NumPy hand `numpy_scalar * f` to `__rmul__`
@@ -205,103 +147,6 @@ class Function(Module, _Declarations):
     def supports(self, operation: str) -> bool:
         """Whether the function has an optional operation, such as "prox" or "conjugate"."""
         return getattr(type(self), operation, None) is not getattr(Function, operation, None)
-
-    # What certificates ask of a function. The defaults are right for any convex function.
-
-    def cost(self, x: Tree) -> jax.Array:
-        """The value with any constraint left out."""
-        return tree.number(0, x) if self.is_set else self(x)
-
-    def violation(self, x: Tree) -> tuple[jax.Array, jax.Array]:
-        """The largest constraint violation, absolute and relative to the numbers in it."""
-        return tree.number(0, x), tree.number(0, x)
-
-    def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        """The value at x, and a minorant that is as tight there as can be had.
-
-        The slope should vanish on the entries marked in `free`, which nothing penalises; that is
-        what `unpenalised` returns. `hint` is a method's own estimate of this term's dual variable.
-        """
-        value, slope = self.value_and_subgradient(x)
-        return Evaluation.by_tangent(x, value, slope, self.floor, abs(value))
-
-    def empty(self, x: Tree = None) -> Any:
-        """Whether the domain is known to hold no point; of the shape of x, if that is given."""
-        return False
-
-    def dual_scale(self, v: Tree) -> Scalar:
-        """The largest s in [0, 1] at which the conjugate is finite at s·v."""
-        return 1.0
-
-    def unpenalised(self, x: Tree) -> Tree | None:
-        """A mask of the entries on which f does not depend, or None if there can be none."""
-        return None
-
-    # What the engine and the methods ask of a function.
-
-    def diagonal(self, x: Tree) -> Tree | None:
-        """The curvature along each entry up to a common factor, which shows the entries' units."""
-        return None
-
-    def as_loss(self) -> tuple[Scalar, Any] | None:
-        """`(c, loss)`, if the function is c times the `Loss` of a linear model."""
-        return None
-
-    def on_coefficients(self) -> Function | None:
-        """For a function of (coefficients, intercept) that ignores the intercept: the same without."""
-        return None
-
-    def on_rows(self, index: jax.Array, shape: tuple[int, ...]) -> Function | None:
-        """For a separable or grouped function of an array of `shape`: the same of its rows at `index`
-        alone, the others being 0. None if there is no form that is cheaper than the whole.
-        """
-        return None
-
-    def interior(self, origin: Tree) -> Tree:
-        """The default start: `origin`, or for a function that is infinite there, a point inside."""
-        return origin
-
-    def typical_value(self, x: Tree) -> Scalar | None:
-        """The size of the values near x, for a function whose curvature overstates that."""
-        return None
-
-    def preferred_method(self) -> Any:
-        """The method to run if this is the whole problem and none is named, or None."""
-        return None
-
-    def unscaled(self) -> tuple[Scalar, Any]:
-        """`(c, f)` such that this function is c·f, and f is no multiple of another."""
-        return 1, self
-
-    def zeros(self, dtype: Any) -> Tree | None:
-        """The origin, if the function knows the shape of x."""
-        return None if self.shape is None else jnp.zeros(self.shape, dtype)
-
-    def check_point(self, x: Tree) -> None:
-        """Raise if x cannot be an argument."""
-        if self.shape is not None and getattr(x, "shape", None) != self.shape:
-            got = jax.tree.map(lambda leaf: list(leaf.shape), x)
-            raise ValueError(f"{self.name} needs x of shape {list(self.shape)}, got {got}.")
-
-    def hoisted(self, x: Tree) -> Function:
-        """The same function with any Python code in it traced at the shapes of x."""
-        return self
-
-    def batch(self, index: jax.Array | None) -> Batch:
-        """For a finite sum: its terms at `index`, or all of them."""
-        raise self._lacks("terms")
-
-    def term_smoothness(self) -> jax.Array | None:
-        """For f = mean of fᵢ: the largest Lipschitz constant of any ∇fᵢ, if known."""
-        return None
-
-    def merge(self, other: Function) -> Function | None:
-        """`self + other` as one function with a prox, if this function knows a closed form."""
-        return None
-
-    def scaled(self, factor: Scalar) -> Function | None:
-        """`factor * self` as a function of the same kind, if there is one."""
-        return None
 
     @property
     def name(self) -> str:

@@ -10,7 +10,8 @@ import jax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_point, cast
-from jaxcvx.core.function import Evaluation, Function, Minorant, algebra
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function, algebra
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 

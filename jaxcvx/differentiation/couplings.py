@@ -15,8 +15,6 @@ from jaxcvx.duality.conic.constraint import ConeConstraint
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.max_affine import MaxAffine
-from jaxcvx.functions.rules.composed import Composed
-from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.scaled import Scaled
 from jaxcvx.functions.rules.sum import Sum, Zero
 from jaxcvx.functions.sets.affine import Affine
@@ -53,9 +51,9 @@ class Form(NamedTuple):
 
 
 def _coupling(term: Function) -> Coupling:
-    if isinstance(term, Composed | OnCoefficients):
-        first = term.A.matvec if isinstance(term, Composed) else lambda pair: pair[0]
-        c, h = _coupling(term.function)
+    core, first = term.unmapped()
+    if core is not term:
+        c, h = _coupling(core)
         return Coupling(lambda x: c(first(x)), h)
     if isinstance(term, Scaled):
         c, h = _coupling(term.function)

@@ -23,7 +23,6 @@ from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Scalar
 from jaxcvx.differentiation.condition import Condition, Pair
-from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.linear.krylov import conjugate_gradients
 
 Map = Callable[[jax.Array], jax.Array]
@@ -44,7 +43,7 @@ class Jacobian:
 
     def __init__(self, condition: Condition, z: Pair, s: jax.Array, centre: jax.Array) -> None:
         self.condition, self.s, self.t = condition, s, condition.t
-        self.free = isinstance(condition.form.g, Zero)
+        self.free = condition.form.g.is_zero
         self.x, self.D = jax.linearize(condition.point, z.v)
         self.H = jax.linearize(lambda x: condition.force(x, z.y), self.x)[1]
         image, self.J = jax.linearize(condition.image, self.x)

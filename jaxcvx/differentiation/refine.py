@@ -17,7 +17,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.differentiation.condition import Condition, Pair, probe
 from jaxcvx.differentiation.newton import Jacobian, least_softness
-from jaxcvx.functions.rules.sum import Zero, sum_of
+from jaxcvx.functions.rules.sum import sum_of
 
 MOST_STEPS = 50
 MOST_COUPLED_STEPS = 300
@@ -93,7 +93,7 @@ def refine(
         return *kept, taken & ~at_rest & (after > goal), count + 1
 
     softness = tree.number(max(FIRST_SOFTNESS, least) if coupled else least, x)
-    v = x if isinstance(condition.form.g, Zero) else x - t * gradient
+    v = x if condition.form.g.is_zero else x - t * gradient
     at = look(v, y, softness)
     most = MOST_COUPLED_STEPS if coupled else MOST_STEPS
     at, _, softness, *_ = lax.while_loop(

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import stopping, tree
-from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module
@@ -24,7 +25,7 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.local_scales import Origin, norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
-from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
+from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.linear.operator import along_rows
 
 ROUNDING = 2
@@ -42,7 +43,7 @@ class Sides(NamedTuple):
     def of(problem: Function) -> Sides:
         whole = as_sum(problem)
         g, rest = proximable(whole.terms, eager=True)
-        if whole.intercept and isinstance(g, Zero):
+        if whole.intercept and g.is_zero:
             g = OnCoefficients(g)
         return Sides(sum_of([t for t in rest if not t.is_set]), g, [t for t in rest if t.is_set])
 
@@ -191,7 +192,7 @@ class Certifier(Module):
             at.gradient,
             tree.number(0, x),
         )
-        if not isinstance(g, Zero):
+        if not g.is_zero:
             # A short step gives the subgradient of least norm. A long one would let a small set
             # pass for a small gradient. Where the prox allows it, each entry steps in its own unit.
             metric = units if g.separable else tree.scale(tree.max_abs(units), ones)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.evaluation import Evaluation
+from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.rules.sum import as_sum
 

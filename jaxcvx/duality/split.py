@@ -18,7 +18,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.rules.intercept import OnCoefficients
-from jaxcvx.functions.rules.sum import Zero, as_sum, merge_terms, sum_of
+from jaxcvx.functions.rules.sum import as_sum, merge_terms, sum_of
 
 
 class SplitError(TypeError):
@@ -109,7 +109,7 @@ def loss_plus_prox(problem: Function, method: str) -> Regression:
     if len(rest) != 1:
         raise SplitError(f"{method} needs one loss, and {whole.name} holds {len(rest)}.")
     factor, loss = rest[0].as_loss()  # type: ignore[misc]
-    g = OnCoefficients(g) if loss.intercept and isinstance(g, Zero) else g
+    g = OnCoefficients(g) if loss.intercept and g.is_zero else g
     penalty = g.on_coefficients() if loss.intercept else g
     if penalty is None or not penalty.convex:
         raise SplitError(

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import arrays, tree
+from jaxcvx.core.capabilities import Batch
 from jaxcvx.core.closure import Closure
-from jaxcvx.core.function import Batch, Function
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, complaint, require, static
 from jaxcvx.core.tree import Scalar, Tree
 

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import arrays, tree
+from jaxcvx.core.capabilities import Batch
 from jaxcvx.core.closure import Closure
-from jaxcvx.core.function import Batch, Function
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.autodiff import FiniteSum, UserFunction

@@ -12,7 +12,8 @@ from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.closure import Closure
-from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import modules
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import UserFunction

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.evaluation import Evaluation
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.sets.set import SLACK

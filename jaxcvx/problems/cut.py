@@ -12,7 +12,7 @@ import scipy
 from jax import lax
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.function import Evaluation
+from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.module import complaint, require, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.linear import as_operator

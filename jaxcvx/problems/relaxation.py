@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint, static
 from jaxcvx.core.tree import Scalar, Tree
 

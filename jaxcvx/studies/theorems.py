@@ -14,7 +14,6 @@ import numpy as np
 
 from jaxcvx import steps
 from jaxcvx.core.method import Method
-from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods import curvature, gradient, incremental, polyhedral, subgradient
 from jaxcvx.methods.subgradient.directions import Direction
 from jaxcvx.steps.fixed import coefficient
@@ -100,7 +99,7 @@ def _descent_lemma(run: Run) -> None:
 
 
 def _no_prox(run: Run) -> None:
-    run.assume(isinstance(run.g, Zero), "a problem with no constraint and no prox")
+    run.assume(run.g.is_zero, "a problem with no constraint and no prox")
 
 
 def _no_restart(run: Run) -> None:
@@ -138,7 +137,7 @@ def _gradient(run: Run) -> Claims:
         "steps that are fixed or found by backtracking",
     )
     alpha, constant, k = run.step_sizes[0], _is_constant(run) and not _searches(run), run.k
-    if constant and isinstance(run.g, Zero):
+    if constant and run.g.is_zero:
         L = run.smoothness
         run.assume(alpha * L < 2, f"α < 2/L = {2 / np.float64(L):.3g}, got {alpha:.3g}")
         yield Rate(slope=-1.0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import programs, tree
-from jaxcvx.core.function import Evaluation
+from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.rules.wrapper import Wrapper

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import sharding, tree
-from jaxcvx.core.function import Batch, Function
+from jaxcvx.core.capabilities import Batch
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, map_modules, modules, static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import FiniteSum

@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxcvx.core import arrays, sharding, tree
-from jaxcvx.core.function import Batch, Evaluation, Function, Minorant
+from jaxcvx.core.capabilities import Batch
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Scalar, Tree

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.evaluation import Evaluation
+from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.wrapper import Wrapper
 from jaxcvx.functions.sets.set import row_sizes
@@ -78,6 +80,10 @@ class Composed(Wrapper):
         pulled = self.A.rmatvec(gradient)
         slope = pulled if minorant.slope is gradient else self.A.rmatvec(minorant.slope)
         return Evaluation(value, pulled, minorant._replace(slope=slope))
+
+    def unmapped(self) -> tuple[Any, Callable[[Tree], Tree]]:
+        core, image = self.function.unmapped()
+        return core, lambda x: image(self.A.matvec(x))
 
     def zeros(self, dtype: Any) -> Tree:
         return jnp.zeros(self.shape, dtype)

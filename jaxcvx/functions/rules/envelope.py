@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number
-from jaxcvx.core.function import Evaluation
+from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.wrapper import Derived, inherited
 from jaxcvx.functions.sets.set import SLACK

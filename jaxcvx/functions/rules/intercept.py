@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.evaluation import Evaluation
+from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.wrapper import Wrapper, inherited
 
@@ -60,6 +62,10 @@ class OnCoefficients(Wrapper):
 
     def on_coefficients(self) -> Function:
         return self.function
+
+    def unmapped(self) -> tuple[Any, Callable[[Tree], Tree]]:
+        core, image = self.function.unmapped()
+        return core, lambda x: image(x[0])
 
     def zeros(self, dtype: Any) -> None:
         return None

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Evaluation, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import as_function
 from jaxcvx.functions.rules.sum import Terms, aligned

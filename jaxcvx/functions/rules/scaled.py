@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_array, as_number
-from jaxcvx.core.function import Batch, Evaluation, Function
+from jaxcvx.core.capabilities import Batch
+from jaxcvx.core.evaluation import Evaluation
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.rules.wrapper import Wrapper, inherited

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import declared_dtype
-from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import as_function
@@ -60,7 +61,7 @@ class Separable(Function):
 
     @property
     def is_set(self) -> bool:  # type: ignore[override]
-        used = [term for term in self.terms if not isinstance(term, Zero)]
+        used = [term for term in self.terms if not term.is_zero]
         return bool(used) and all(term.is_set for term in used)
 
     @property
@@ -152,12 +153,10 @@ class Separable(Function):
         if not isinstance(other, Separable) or other.structure != self.structure:
             return None
         terms = tuple(
-            g if isinstance(f, Zero) else f if isinstance(g, Zero) else f.merge(g) or g.merge(f)
+            g if f.is_zero else f if g.is_zero else f.merge(g) or g.merge(f)
             for f, g in zip(self.terms, other.terms, strict=True)
         )
         return None if any(term is None for term in terms) else self.replace(terms=terms)
 
     def scaled(self, factor: Scalar) -> Function:
-        return self.replace(
-            terms=tuple(f if isinstance(f, Zero) else factor * f for f in self.terms)
-        )
+        return self.replace(terms=tuple(f if f.is_zero else factor * f for f in self.terms))

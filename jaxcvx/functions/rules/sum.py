@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_array, declared_dtype, default_dtype
-from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.functions.autodiff import as_function
@@ -25,6 +26,7 @@ MOST_FREE = 32
 class Zero(Function):
     """f(x) = 0: the part of a split that no term went to."""
 
+    is_zero = True
     convex = True
     smooth = True
     smoothness = 0.0

@@ -18,19 +18,18 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.functions.penalties.entrywise import Entrywise
-from jaxcvx.functions.rules.intercept import OnCoefficients
-from jaxcvx.functions.rules.sum import Zero, as_sum, merge_terms, sum_of
+from jaxcvx.functions.rules.sum import as_sum, merge_terms, sum_of
 
 
 def is_entrywise(term: Function) -> bool:
     """Whether the term is made of `Box`, `L1` and `SquaredL2`."""
-    return isinstance(term.function if isinstance(term, OnCoefficients) else term, Entrywise)
+    return isinstance(term.on_coefficients() or term, Entrywise)
 
 
 def flattened(g: Any, x: Tree) -> Entrywise:
     """An entrywise term with one number for each entry of the flat x. An intercept stays free."""
     term: Any
-    term, own = (g.function, x[0]) if isinstance(g, OnCoefficients) else (g, x)
+    term, own = (g.on_coefficients(), x[0]) if g.on_coefficients() else (g, x)
     shape, spare = getattr(own, "shape", (tree.size(own),)), tree.size(x) - tree.size(own)
 
     def spread(part: Any, absent: float) -> Any:
@@ -69,7 +68,7 @@ class Cell(NamedTuple):
     @staticmethod
     def of(g: Function, point: Tree, gradient: jax.Array) -> Cell:
         x = tree.flat(point)
-        if isinstance(g, Zero):
+        if g.is_zero:
             return Cell(x, gradient)
         term = flattened(g, point)
         weight, lower, upper = term.l1, term.lower, term.upper

@@ -15,10 +15,7 @@ from jaxcvx.core.method import Method
 from jaxcvx.core.module import Module, complaint, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Parts, SplitError, proximable, smooth_plus_prox
-from jaxcvx.functions.penalties.group import Grouped
-from jaxcvx.functions.rules.intercept import OnCoefficients
-from jaxcvx.functions.rules.ridge import WithRidge
-from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
+from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.curvature.cell import flattened, is_entrywise
 from jaxcvx.methods.curvature.partials import Partials, partials_of, take
 
@@ -71,7 +68,7 @@ class CoordinateDescent(Method):
     def parts(self, problem: Function) -> Parts:
         constant = smooth_plus_prox(problem, self.name).constant
         g, rest = proximable(as_sum(problem).terms, eager=True)
-        if not g.separable and not self._holds(groups := _groups(g)):
+        if not g.separable and not self._holds(groups := (g.on_coefficients() or g).groups):
             advice = "." if groups is None else "; pass its groups as blocks=."
             raise SplitError(
                 f"{self.name} cannot use the term {g.name}: it is not separable{advice}"
@@ -156,15 +153,9 @@ def _members(blocks: Any) -> tuple[jax.Array, jax.Array]:
     return arrays.on_device(index), arrays.on_device(labels, np.int32)
 
 
-def _groups(g: Function) -> jax.Array | None:
-    while isinstance(g, OnCoefficients | WithRidge):
-        g = g.function
-    return g.groups if isinstance(g, Grouped) else None
-
-
 def _block_prox(g: Function, point: Tree) -> Any:
     """(flat x, a block's indices, values for them, step size) ↦ the prox of g within the block."""
-    if isinstance(g, Zero):
+    if g.is_zero:
         return lambda x, index, values, t: values
     if is_entrywise(g):
         flat = flattened(g, point)

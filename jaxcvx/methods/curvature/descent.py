@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Evaluation, Function, Minorant
+from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module

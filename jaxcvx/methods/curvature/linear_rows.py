@@ -13,8 +13,6 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
-from jaxcvx.functions.rules.composed import Composed
-from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.methods.curvature.cell import flattened, is_entrywise
 
@@ -26,17 +24,14 @@ ON_FACE = 64
 
 def is_linear(term: Function) -> bool:
     """Whether the term is a set that is given by linear equations or inequalities."""
-    if isinstance(term, Composed | OnCoefficients):
-        return is_linear(term.function)
+    term = term.unmapped()[0]
     return term.affine if isinstance(term, Constraint) else term.is_set and is_entrywise(term)
 
 
 def _residuals(term: Any, x: Tree) -> tuple[jax.Array, bool]:
     """What must be at most 0, and whether it must be exactly 0."""
-    if isinstance(term, OnCoefficients):
-        return _residuals(term.function, x[0])
-    if isinstance(term, Composed):
-        return _residuals(term.function, term.A.matvec(x))
+    term, image = term.unmapped()
+    x = image(x)
     if isinstance(term, Constraint):
         return term.residuals(x), term.equality
     box, u = flattened(term, x), tree.flat(x)

@@ -112,4 +112,4 @@ def _as_form(form: Any) -> str:
 
 
 def _is_proximal(parts: Parts) -> bool:
-    return not (isinstance(parts.g, Zero) or (parts.g.is_set and is_entrywise(parts.g)))
+    return not (parts.g.is_zero or (parts.g.is_set and is_entrywise(parts.g)))

@@ -125,8 +125,9 @@ class _ByTrial(Partials):
 def partials_of(f: Function, x: Tree, blocks: jax.Array) -> Partials:
     """The cheapest way to follow the derivatives of f."""
     flat, stored = tree.flat(x), Dense | Sparse
-    loss = isinstance(f, Loss) and f.max_curvature is not None and isinstance(f.X, stored)
-    loss = loss and not f.outputs  # type: ignore[attr-defined]
+    model: Any = f
+    loss = (f.as_loss() or (1, None))[1] is f and model.max_curvature is not None
+    loss = loss and isinstance(model.X, stored) and not model.outputs
     unit = jnp.eye(blocks.shape[1], dtype=flat.dtype)
 
     hessian = f.Q if isinstance(f, Quadratic) and isinstance(f.Q, stored) else None

@@ -184,7 +184,8 @@ def first_state(
         secants = (jnp.zeros((SECANTS * at.point.ndim, *at.point.shape), one.dtype),) * 2
     factor = hessian.matrix() if hessian and parts.penalty.quadratic else None
     # These will differ between the lanes wherever their inputs do.
-    shared = Shared(design, *lane_max((hessian, factor, index), common), zero, zero - 1)
+    hessian, factor, index = lane_max((hessian, factor, index), common)
+    shared = Shared(design, hessian, factor, index, zero, zero - 1)
     estimate = 0 * one if steps_per_test(parts) > 1 else None
     return ProximalNewtonState(x, at, one, secants, zero, 0 * one, estimate, shared)
 

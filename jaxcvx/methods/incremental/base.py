@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.function import Batch, Function
+from jaxcvx.core.capabilities import Batch
+from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import Module, complaint, static
 from jaxcvx.core.tree import Scalar, Tree, Vector

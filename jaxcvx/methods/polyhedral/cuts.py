@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.capabilities import DualFunction
-from jaxcvx.core.function import Function, Minorant
+from jaxcvx.core.evaluation import Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, modules
 from jaxcvx.core.tree import Tree
 from jaxcvx.functions.oracle import Oracle, linearise

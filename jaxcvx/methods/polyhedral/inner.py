@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Function, Minorant
+from jaxcvx.core.evaluation import Minorant
+from jaxcvx.core.function import Function
 from jaxcvx.core.method import Report
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import ROUNDING

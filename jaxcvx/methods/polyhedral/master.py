@@ -19,7 +19,6 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods.polyhedral.search import limited_minimum
 from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
 
@@ -43,9 +42,7 @@ class ExactPart(NamedTuple):
 
     @staticmethod
     def of(g: Function, restore: Callable[[jax.Array], Any]) -> ExactPart:
-        return ExactPart(
-            lambda z, t: tree.flat(g.prox(restore(z), t)), g.separable, isinstance(g, Zero)
-        )
+        return ExactPart(lambda z, t: tree.flat(g.prox(restore(z), t)), g.separable, g.is_zero)
 
     def curvature(self, rows: jax.Array, z: jax.Array, t: jax.Array) -> jax.Array:
         """rows·J·rowsᵀ, where J is the Jacobian of the prox at z."""

@@ -15,7 +15,8 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count, as_flag
 from jaxcvx.core.capabilities import DualFunction
-from jaxcvx.core.function import Evaluation, Function
+from jaxcvx.core.evaluation import Evaluation
+from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, modules, static

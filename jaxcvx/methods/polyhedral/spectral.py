@@ -162,7 +162,7 @@ class SpectralBundle(Method):
     def report(self, problem: Function, state: SpectralState) -> Report:
         f, factor, linear = self.parts(problem)
         value, gauge = state.value + state.error, state.gauge
-        proves = isinstance(f, SemidefiniteDual) and isinstance(linear, Zero)
+        proves = isinstance(f, SemidefiniteDual) and linear.is_zero
         return Report(
             lower_bound=factor * f.primal_bound(state.factor) if proves else None,
             residual=gauge.residual(Zero(), state.x, value, state.aggregate, state.step_size),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,6 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts, proximable, refuse
 from jaxcvx.functions.oracle import Oracle
 from jaxcvx.functions.penalties.weighted import spread
-from jaxcvx.functions.rules.composed import Composed
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.section import is_box
@@ -58,19 +57,8 @@ def _among(term: Function, terms: Sequence[Function]) -> bool:
     return any(term is other for other in terms)
 
 
-def _unwrapped(term: Function) -> tuple[Function, Callable[[Tree], Tree]]:
-    """The set inside any linear maps, and the map from x to what that set is given."""
-    if isinstance(term, Composed):
-        core, image = _unwrapped(term.function)
-        return core, lambda x: image(term.A.matvec(x))
-    if (inner := term.on_coefficients()) is not None:
-        core, image = _unwrapped(inner)
-        return core, lambda x: image(x[0])
-    return term, lambda x: x
-
-
 def _core(term: Function) -> Function:
-    return _unwrapped(term)[0]
+    return term.unmapped()[0]
 
 
 def is_explicit(term: Function) -> bool:
@@ -108,9 +96,9 @@ def residuals(term: Function, x: Tree) -> jax.Array:
     projection they are distances. JAX's derivatives of those are subgradients outside the set, and
     inside it they only have the right size.
     """
-    core, image = _unwrapped(term)
+    core, image = term.unmapped()
     v = image(x)
-    if isinstance(core, Constraint):
+    if is_explicit(core):
         return core.residuals(v)
     if is_box(core):
         box: Any = core

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import tree
-from jaxcvx.core.function import Minorant
+from jaxcvx.core.evaluation import Minorant
 from jaxcvx.core.module import Module
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.certificate import ROUNDING, fenchel_bound
 from jaxcvx.functions.oracle import linearise
-from jaxcvx.functions.rules.sum import Zero
 from jaxcvx.methods.subgradient.constraints import Constrained, cuts_are_exact
 
 
@@ -82,7 +81,7 @@ class Proof(Module):
         """The best bound, and the status `INFEASIBLE` where the constraints' cuts prove that."""
         f, C, constraints, _ = parts
         compact = C.bounded and C.supports("conjugate")
-        bounds, empty = [tree.number(0 if isinstance(f, Zero) else -jnp.inf, x)], jnp.asarray(False)
+        bounds, empty = [tree.number(0 if f.is_zero else -jnp.inf, x)], jnp.asarray(False)
         if constraints and compact:
             # The problem's own certificate declines under constraints, but dropping them is sound.
             value, gradient, error = linearise(f, x)

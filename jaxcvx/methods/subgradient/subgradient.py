@@ -14,7 +14,7 @@ from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Scalar, Tree, Vector
 from jaxcvx.functions.oracle import linearise
-from jaxcvx.functions.rules.sum import Zero, sum_of
+from jaxcvx.functions.rules.sum import sum_of
 from jaxcvx.functions.sets.set import SLACK
 from jaxcvx.methods.subgradient import constraints
 from jaxcvx.methods.subgradient.constraints import Constrained
@@ -198,7 +198,7 @@ class Subgradient(Method):
         if recovery is not None:
             bound, dual = jnp.fmax(bound, recovery.bound), recovery.point
         violation = None
-        if parts.constraints and not isinstance(parts.f, Zero):
+        if parts.constraints and not parts.f.is_zero:
             # Switching visits feasible points, so one that is only within `tol` never stands in.
             violation = sum_of([parts.C, *parts.constraints]).violation(x)[1]
             violation = jnp.where(violation > SLACK * tree.eps(x), 1 + violation, violation)
