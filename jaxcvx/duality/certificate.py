@@ -22,7 +22,7 @@ from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.stopping import ROUNDING_BAND, Measurement
 from jaxcvx.core.tree import Scalar, Tree
-from jaxcvx.duality.local_scales import Origin, norm_in, scales_near
+from jaxcvx.duality.local_scales import Origin, gradient_units, norm_in, scales_near
 from jaxcvx.duality.split import proximable
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import as_sum, sum_of
@@ -94,13 +94,7 @@ class Certifier(Module):
     def of(problem: Function, x0: Tree, tol: Scalar) -> Certifier:
         f, g, _ = Sides.of(problem)
         value, gradient, diagonal = _at_origin(f, x0)
-        units = None
-        if diagonal is not None:
-            least = tree.eps(x0) ** 4 * tree.max_abs(diagonal)
-            typical = tree.max_abs(diagonal)
-            units = jax.tree.map(
-                lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
-            )
+        units = gradient_units(diagonal)
         slope = norm_in(units, gradient)
         flat = ~(slope > 0)
         if steep := f.floor is None or not all(map(_has_known_form, as_sum(f).terms)):

@@ -33,6 +33,17 @@ class Origin(NamedTuple):
     flat: jax.Array
 
 
+def gradient_units(diagonal: Tree | None) -> Tree | None:
+    """Weights that make the entries of a gradient comparable, from `Function.diagonal`."""
+    if diagonal is None:
+        return None
+    typical = tree.max_abs(diagonal)
+    least = tree.eps(diagonal) ** 4 * typical
+    return jax.tree.map(
+        lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
+    )
+
+
 def norm_in(units: Tree | None, gradient: Tree) -> jax.Array:
     scaled = gradient if units is None else jax.tree.map(operator.mul, units, gradient)
     return tree.scaled_norm(scaled)

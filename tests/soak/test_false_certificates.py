@@ -30,6 +30,15 @@ def lies(draw, sol):
         return list(falsehoods(draw, sol))
 
 
+def ending(draw, sol):
+    with np.errstate(all="ignore"):
+        best = draw.value(draw.minimiser)[0]
+        right = draw.value(sol.x)[0] - best <= draw.tol * abs(best)
+    if sol.status == cx.Status.NON_FINITE:
+        return "from a start that overflows"
+    return "converged" if sol.converged else "right" if right else "short"
+
+
 @pytest.mark.parametrize("program", HUNTED, ids=lambda program: program.name)
 def test_no_answer_is_false(program, finished, record_property):
     found = []
@@ -42,11 +51,7 @@ def test_no_answer_is_false(program, finished, record_property):
             found += [f"draw {number} under jit: {lie}" for lie in lies(draw, traced)]
             record_property("statuses", "same" if traced.status == sol.status else "different")
             if not (draw.empty or draw.cost.endless) and draw.max_steps == program.most_steps:
-                error = (draw.value(sol.x)[0] - (best := draw.value(draw.minimiser)[0])) / abs(
-                    best or 1
-                )
-                end = "converged" if sol.converged else "right" if error <= draw.tol else "short"
-                record_property(f"by default in {program.dtype}", end)
+                record_property(f"by default in {program.dtype}", ending(draw, sol))
         record_property(
             "draw", cx.Status(int(sol.status)).name + " by the gap" * int(sol.certified)
         )

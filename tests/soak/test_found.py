@@ -55,3 +55,26 @@ def test_a_slope_whose_square_underflows_still_counts():
 def test_a_descent_along_an_entry_in_small_units_is_not_convergence():
     ((_, sol),) = answers("SteepestDescent-max_affine-free-float64", 15, seed=1)
     assert sol.status == cx.Status.UNBOUNDED
+
+
+def test_rows_that_contradict_each_other_do_not_pass_far_from_the_origin():
+    for _, sol in answers("AlternatingProjections-nothing-polyhedron-float64", 122, 200):
+        assert not sol.converged
+    ((_, sol),) = answers("ManifoldSuboptimization-quadratic-polyhedron-float64", 141)
+    assert not sol.converged
+
+
+def test_a_face_is_not_optimal_for_one_entry_in_small_units():
+    ((draw, sol),) = answers("ManifoldSuboptimization-quadratic-polyhedron-float64", 69)
+    assert not sol.converged or sol.value == pytest.approx(draw.value(draw.minimiser)[0], rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers"),
+    [
+        ("unnamed-logistic-net-float64-sweep-wide", (7, 15)),
+        ("unnamed-squares-net-float32-wide", (44,)),
+    ],
+)
+def test_the_default_method_comes_back_from_a_far_start(name, numbers):
+    assert all(sol.converged for _, sol in answers(name, *numbers))

@@ -28,6 +28,7 @@ class Design(Module):
     - `means`: with an intercept, those of the columns that are worked on.
     - `squares`, `variances`: their mean squares, about 0 and about `means`; never 0.
     - `leverages`: each row's squared norm in standardised columns, where rows are to be sampled.
+    - `at_origin`: the loss where the point is 0.
     """
 
     copy: Operator | None
@@ -37,6 +38,7 @@ class Design(Module):
     squares: jax.Array
     variances: jax.Array
     leverages: jax.Array | None
+    at_origin: jax.Array
 
     @staticmethod
     def of(loss: Loss, dtype: Any, sampled: bool) -> Design:
@@ -60,7 +62,10 @@ class Design(Module):
         if means is not None:
             variances = jnp.maximum(squares - means**2, 4 * tree.eps(squares) * squares)
         leverages = X.weighted_row_squares(1 / squares) + 1 if sampled else None
-        return Design(copy, shifts, loss.level(), means, squares, variances, leverages)
+        z, level = jnp.zeros((loss.n_terms, *loss.outputs), dtype), loss.level()
+        z = lax.optimization_barrier(loss.plus_offset(z if level is None else z + level[None]))
+        at_origin = loss.mean(loss.row_value(z))
+        return Design(copy, shifts, level, means, squares, variances, leverages, at_origin)
 
     def working(self, loss: Loss) -> Loss:
         """The loss as a function of `unpack(point)`."""

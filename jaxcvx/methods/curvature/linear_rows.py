@@ -13,6 +13,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
+from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.methods.curvature.cell import flattened, is_entrywise
 
@@ -26,6 +27,15 @@ def is_linear(term: Function) -> bool:
     """Whether the term is a set that is given by linear equations or inequalities."""
     term = term.unmapped()[0]
     return term.affine if isinstance(term, Constraint) else term.is_set and is_entrywise(term)
+
+
+def strict_violation(problem: Function, x: Tree) -> jax.Array:
+    """The relative violation, counted as large from √eps on, for a method that soon does better.
+
+    Far from the origin, rows that contradict each other hold within a loose `tol` of their terms.
+    """
+    relative = as_sum(problem).violation(x)[1]
+    return jnp.where(relative > tree.eps(x) ** 0.5, 1 + relative, relative)
 
 
 def _residuals(term: Any, x: Tree) -> tuple[jax.Array, bool]:

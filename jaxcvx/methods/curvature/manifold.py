@@ -13,18 +13,19 @@ from jaxcvx.core.method import Report
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.local_scales import gradient_units, norm_in
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
 from jaxcvx.methods.curvature.descent import Arrival, DescentMethod, DescentState, unit_scale
 from jaxcvx.methods.curvature.hessian import as_matrix, definite, hessian_times
-from jaxcvx.methods.curvature.linear_rows import Rows, is_linear
+from jaxcvx.methods.curvature.linear_rows import Rows, is_linear, strict_violation
 from jaxcvx.steps.searches.armijo import Armijo
 
 
 class Face(NamedTuple):
     """The `working` rows hold as equations, and `blocking` marks the row that ends the direction.
 
-    `reference` is the size of the problem's gradients, and `extent` that of the iterates.
+    `reference` is the size of the problem's gradients in `units`, and `extent` that of the iterates.
     """
 
     working: jax.Array
@@ -34,6 +35,7 @@ class Face(NamedTuple):
     reference: Any = None
     extent: Any = None
     empty: Any = None
+    units: Any = None
 
 
 class ManifoldSuboptimization(DescentMethod):
@@ -79,11 +81,15 @@ class ManifoldSuboptimization(DescentMethod):
         x, empty = rows.feasible(flat)
         state = super().init(problem, unravel(x))
         extent = jnp.maximum(tree.max_abs(x), tree.max_abs(flat))
-        at_origin = tree.scaled_norm(self.parts(problem).f.subgradient(tree.zeros_like(x0)))
+        f = self.parts(problem).f
+        units = (
+            None if (diagonal := f.diagonal(x0)) is None else gradient_units(tree.flat(diagonal))
+        )
+        at_origin = norm_in(units, tree.flat(f.subgradient(tree.zeros_like(x0))))
         known = (at_origin > 0) & (at_origin < jnp.inf)
-        reference = jnp.where(known, at_origin, tree.scaled_norm(state.gradient))
+        reference = jnp.where(known, at_origin, norm_in(units, state.gradient))
         none = jnp.zeros_like(rows.equal)
-        face = Face(rows.equal, none, tree.number(0, x), rows, reference, extent, empty)
+        face = Face(rows.equal, none, tree.number(0, x), rows, reference, extent, empty, units)
         return state.replace(model=face)
 
     def promise(self, model: Face) -> jax.Array:
@@ -131,10 +137,11 @@ class ManifoldSuboptimization(DescentMethod):
         rows, working = face.rows, _arrived(face, tree.flat(state.x))
         multipliers = jnp.where(working, -g @ rows.inverse(working), 0)
         multipliers = jnp.where(rows.equal, multipliers, jnp.maximum(multipliers, 0))
-        error = tree.scaled_norm(g + multipliers @ rows.A)
-        size = jnp.maximum(face.reference, tree.scaled_norm(g))
+        error = norm_in(face.units, g + multipliers @ rows.A)
+        size = jnp.maximum(face.reference, norm_in(face.units, g))
         return Report(
             residual=tree.ratio(error, size),
+            violation=strict_violation(problem, state.x),
             dual=multipliers / rows.norms,
             status=choose_status((face.empty, Status.INFEASIBLE)),
         )

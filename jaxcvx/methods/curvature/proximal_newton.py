@@ -69,7 +69,8 @@ class ProximalNewton(Method):
     f is a smooth loss of a linear model, g has a prox, and H is near ∇²f(x). A step ranks the
     features, minimises the model on the most needed ones, and makes one pass over the data, which
     also gives the certificate for the whole problem. α is 1 unless a step goes uphill; that step is
-    taken back. Near a minimiser with a definite Hessian on its support, a step on a fresh Hessian
+    taken back. If a step ends worse than the origin, the next goes there.
+    Near a minimiser with a definite Hessian on its support, a step on a fresh Hessian
     divides the error by 20 or more. The model's columns are centred and scaled, so their means cost
     nothing, nor do their units if g is separable, a ball or a simplex.
 
@@ -125,16 +126,20 @@ class ProximalNewton(Method):
 
         search = _search_precomputed if sizes.fixed and sizes.selective else _search
         found, shared = search(model, state, sizes, common)
-        new = Visit.of(parts.loss, design, x := design.x(found.x))
+        # Far out a loss is nearly linear or overflows, and its curvature is no guide.
+        before = _objective(parts, design, old)
+        restarts = (state.k > 0) & _running(state) & _worse_than_origin(parts, design, old, before)
+        shared = shared._replace(age=jnp.where(any_lane(restarts), -1, shared.age))
+        new = Visit.of(parts.loss, design, x := design.x(jnp.where(restarts, 0, found.x)))
 
-        before, after = (_objective(parts, design, u) for u in (old, new))
+        after = _objective(parts, design, new)
         noise = 8 * tree.eps(x) * (abs(before) + parts.factor * (abs(old.loss) + old.size))
         finite = jnp.isfinite(after) & tree.all_finite(new.gradient)
         accepted = finite & ((after <= before + noise) | (parts.g.violation(state.x)[0] > 0))
         pair = new.point - old.point, new.gradient - old.gradient
-        excess = tree.ratio(parts.factor * tree.dot(*pair), found.change, 1)
+        excess = tree.ratio(parts.factor * tree.dot(*pair), jnp.where(restarts, 0, found.change), 1)
         # Far uphill the loss may bend in a way that says nothing of the place where x stays.
-        informative = accepted | (finite & (excess < 10))
+        informative = ~restarts & (accepted | (finite & (excess < 10)))
         secants = state.secants and tuple(
             jnp.concatenate([kept[1:], jnp.where(informative, newest, 0)[None]])
             for kept, newest in zip(state.secants, pair, strict=True)
@@ -210,6 +215,15 @@ def _penalty_gap(parts: Regression, design: Design, at: Visit) -> jax.Array:
 
 def _objective(parts: Regression, design: Design, at: Visit) -> jax.Array:
     return parts.factor * at.loss + parts.g.cost(design.unpack(at.point))
+
+
+def _worse_than_origin(parts: Regression, design: Design, at: Visit, value: jax.Array) -> jax.Array:
+    """By more than rounding, and where the origin is feasible."""
+    origin = design.unpack(jnp.zeros_like(at.point))
+    there = parts.factor * design.at_origin + parts.g.cost(origin)
+    return (value - there > tree.eps(value) ** 0.5 * abs(value)) & (
+        parts.g.violation(origin)[0] == 0
+    )
 
 
 def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import SplitError, refuse
 from jaxcvx.functions.rules.sum import as_sum
+from jaxcvx.methods.curvature.linear_rows import is_linear, strict_violation
 from jaxcvx.methods.subgradient import constraints
 
 
@@ -78,4 +79,7 @@ class AlternatingProjections(Method):
     def report(self, problem: Function, state: ProjectionState) -> Report:
         # The objective is 0, so every feasible point is optimal, for sets that are not convex too.
         zero = tree.number(0, state.x)
-        return Report(lower_bound=zero, residual=zero)
+        violation = (
+            strict_violation(problem, state.x) if all(map(is_linear, self.parts(problem))) else None
+        )
+        return Report(lower_bound=zero, residual=zero, violation=violation)
