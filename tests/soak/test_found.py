@@ -78,3 +78,8 @@ def test_a_face_is_not_optimal_for_one_entry_in_small_units():
 )
 def test_the_default_method_comes_back_from_a_far_start(name, numbers):
     assert all(sol.converged for _, sol in answers(name, *numbers))
+
+
+def test_steps_that_rounding_has_made_tiny_end_the_solve():
+    for _, sol in answers("unnamed-squares-lasso-float64-intercept-raw", 79, 174):
+        assert sol.steps < 100

@@ -56,6 +56,7 @@ class ProximalNewtonState(Module):
     at: Visit
     step_size: jax.Array
     """The inverse of the damping."""
+    descended: jax.Array
     secants: tuple[jax.Array, jax.Array] | None
     k: jax.Array
     reduction: jax.Array
@@ -149,11 +150,13 @@ class ProximalNewton(Method):
         if state.gap_estimate is not None:
             estimate = tree.ratio(_penalty_gap(parts, design, new), abs(after))
             state = state.replace(gap_estimate=jnp.where(k % steps_per_test(parts), estimate, 0))
-        return state.replace(x=x, at=at, step_size=step_size, secants=secants, k=k, shared=shared)
+        return state.replace(
+            x=x, at=at, step_size=step_size, descended=accepted, secants=secants, k=k, shared=shared
+        )
 
     def at_rest(self, state: ProximalNewtonState, frozen: jax.Array) -> jax.Array:
         # Full Newton steps that gain nothing only follow the rounding errors of the gradient.
-        return (state.step_size >= 1) | (state.step_size < 1e-25)
+        return (state.step_size >= 1) | (state.step_size < 1e-25) | (frozen & state.descended)
 
     def report(self, problem: Function, state: ProximalNewtonState) -> Report:
         parts, design, at = self.parts(problem), state.shared.design, state.at
@@ -192,7 +195,9 @@ def first_state(
     hessian, factor, index = lane_max((hessian, factor, index), common)
     shared = Shared(design, hessian, factor, index, zero, zero - 1)
     estimate = 0 * one if steps_per_test(parts) > 1 else None
-    return ProximalNewtonState(x, at, one, secants, zero, 0 * one, estimate, shared)
+    return ProximalNewtonState(
+        x, at, one, jnp.asarray(True), secants, zero, 0 * one, estimate, shared
+    )
 
 
 def hessian_inputs(parts: Regression) -> Tree:
