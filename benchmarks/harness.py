@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import math
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +54,21 @@ def best_of(call: Callable[[], Any], repeats: int = 3) -> float:
     """The least time of some calls. Warm up first."""
     least = timed(call)[0]
     return least if least > LONG else min([least] + [timed(call)[0] for _ in range(repeats - 1)])
+
+
+def product_times(call: Callable[[], Any]) -> tuple[float, list[list[float]]]:
+    """From JAX's profiler: a call's seconds, and those of each run of each of its dense products."""
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder, profiler_options=options):
+            whole = timed(call)[0]
+        trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    times = collections.defaultdict(list)
+    for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
+        if (stats := dict(event.stats)).get("hlo_op", "").startswith(("dot", "ynn_fusion", "gemm")):
+            times[stats["hlo_module"], stats["hlo_op"]].append(event.duration_ns * 1e-9)
+    return whole, sorted(times.values(), key=sum, reverse=True)
 
 
 class Timing(NamedTuple):

@@ -7,12 +7,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.special
 
 import jaxcvx as cx
 from benchmarks import adelie, solvers, workloads
-from benchmarks.harness import ACCURACY, Row, Timing, best_of, time_to_accuracy, timed
+from benchmarks.harness import (
+    ACCURACY,
+    Row,
+    Timing,
+    best_of,
+    product_times,
+    time_to_accuracy,
+    timed,
+)
 from benchmarks.workloads import Path, synthetic
 
 DECAYS = np.geomspace(1, 1e-5, 16)
@@ -68,6 +77,22 @@ def probes() -> Iterator[Row]:
     yield _probe("softmax probe, 10,000×256, 20 classes, float32", *workloads.probe(), 5.0)
     X, labels = load_digits(return_X_y=True)
     yield _probe("softmax probe, digits, float32", np.float32(X / 16), labels, 1.0)
+
+
+def products() -> Iterator[Row]:
+    """The probe's two longest products are those of a pass, for a block of 4 lanes of 20 classes."""
+    X, labels = workloads.probe()
+    loss = cx.Softmax(X, labels, intercept=True)
+
+    def call() -> cx.Solution:
+        return cx.sweep(lambda decay: loss + cx.SquaredL2(decay), {"decay": DECAYS})
+
+    call()
+    whole, times = product_times(call)
+    yield Row("softmax probe, whole call", whole, "its matrix products", sum(map(sum, times)))
+    bare, operands = jax.jit(lambda w, X: w @ X.T @ X), jax.device_put((X[:80], X))
+    theirs = best_of(lambda: bare(*operands), 20)
+    yield Row("softmax probe, products of a pass", sum(map(np.mean, times[:2])), "bare", theirs)
 
 
 def beside_peers(path: Path, target: float, others: bool = True) -> Row:
@@ -141,5 +166,5 @@ def own_loss() -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
-    for part in probes, logistic, lasso, cross_validation, own_loss:
+    for part in probes, products, logistic, lasso, cross_validation, own_loss:
         yield from part()

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path as File
 
-import jax
 import numpy as np
 import scipy.sparse
 
 import jaxcvx as cx
 from benchmarks import adelie, solvers, workloads
-from benchmarks.harness import ACCURACY, Row, Timing, best_of, time_to_accuracy, timed
+from benchmarks.harness import (
+    ACCURACY,
+    Row,
+    Timing,
+    best_of,
+    product_times,
+    time_to_accuracy,
+    timed,
+)
 from benchmarks.memory import apart, watch
 from benchmarks.workloads import Path, synthetic
 
@@ -141,18 +146,8 @@ def products() -> Iterator[Row]:
     for path in workloads.wide(), workloads.tall(), workloads.folds():
         solver = solvers.ours(path)
         solver(None)
-        options = jax.profiler.ProfileOptions()
-        options.python_tracer_level = 0
-        with tempfile.TemporaryDirectory() as folder:
-            with jax.profiler.trace(folder, profiler_options=options):
-                whole = timed(lambda solver=solver: solver(None))[0]
-            trace = jax.profiler.ProfileData.from_file(str(next(File(folder).rglob("*.xplane.pb"))))
-        events = (event for plane in trace.planes for line in plane.lines for event in line.events)
-        spent = 1e-9 * sum(
-            event.duration_ns
-            for event in events
-            if dict(event.stats).get("hlo_op", "").startswith(("dot", "ynn_fusion", "gemm"))
-        )
+        whole, times = product_times(lambda solver=solver: solver(None))
+        spent = sum(map(sum, times))
         yield Row(f"{path.name}, whole call", whole, "its matrix products", spent)
 
 

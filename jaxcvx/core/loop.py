@@ -231,6 +231,7 @@ def _take_steps(
     def untested(pair: Any) -> jax.Array:
         (state, steps, _), first = pair
         far = (state.gap_estimate > limits.tol) & (state.gap_estimate < first)
+        far &= carry.watch.idle == 0  # a lane that may have come to rest is tested at each step
         return any_lane((far | (steps == carry.steps)) & carry.running & (steps < limit))
 
     def onwards(pair: Any) -> Any:

@@ -88,7 +88,7 @@ class Method(Module, _Declarations):
     - `evaluations`: the running count of function evaluations; by default one a step.
     - `accepted`: false after a trial that a line search rejected, which then counts as no step.
     - `gap_estimate`: a cheap, optimistic guess of the relative gap, or None. Steps then go on without
-      a stopping test for as long as it is above `tol`, and below that of the first of them.
+      a stopping test for as long as it is above `tol` and falling, and the last test saw progress.
 
     It writes `reduction`, where that exists, at each test: the factor by which the error must still
     fall, and infinity in a lane that has finished. An inner solve can take its accuracy from it.

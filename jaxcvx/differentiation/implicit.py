@@ -28,6 +28,7 @@ from jaxcvx.differentiation.tangents import (
     moving_with,
     warn_if,
 )
+from jaxcvx.duality.centring import centred, column_means, shift_intercept
 from jaxcvx.functions.rules.sum import Sum
 
 UNSOLVED = (
@@ -77,11 +78,16 @@ class _Refined(NamedTuple):
     value: jax.Array
     usable: jax.Array
     better: jax.Array
+    means: jax.Array | None
+    """`condition` and `z` belong to the problem with these taken off its columns."""
 
 
 @functools.partial(programs.program, static_argnames="warns")
 def _refined(problem: Sum, solution: Solution, warns: bool) -> _Refined:
     with jax.default_matmul_precision("highest"):
+        means = column_means(problem)
+        problem = centred(problem, means)
+        solution = solution.replace(x=shift_intercept(solution.x, means, 1))
         usable = (solution.status <= Status.STALLED) & tree.all_finite(solution.x)
         x = tree.where(usable, solution.x, tree.zeros_like(solution.x))
         condition, y = _first_guess(problem, x, solution.dual)
@@ -93,7 +99,7 @@ def _refined(problem: Sum, solution: Solution, warns: bool) -> _Refined:
         )
         value = problem.cost(condition.layout.restore(condition.point(z.v)))
     value = jnp.where(better, value, solution.value)
-    return _Refined(condition.replace(problem=None), z, value, usable, better)
+    return _Refined(condition.replace(problem=None), z, value, usable, better, means)
 
 
 # The checkpoint saves only the arguments for the backward pass, and so no copy of the data.
@@ -101,11 +107,11 @@ def _refined(problem: Sum, solution: Solution, warns: bool) -> _Refined:
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _differentiable(call: Solvable, solution: Solution, found: _Refined) -> Solution:
     """The refined solution, with rules for its derivatives."""
-    condition, z, value, usable, better = found
+    condition, z, value, usable, better, means = found
     with jax.default_matmul_precision("highest"):
-        condition = condition.replace(problem=call.problem)
+        condition = condition.replace(problem=centred(call.problem, means))
         root = _root(condition, z, usable)
-        point = condition.layout.restore(condition.point(root.v))
+        point = shift_intercept(condition.layout.restore(condition.point(root.v)), means, -1)
         # The minimiser does not depend on the method or the start. This 0 carries the warnings.
         unused = sum(jnp.sum(u, dtype=value.dtype) for u in _floats((call.method, call.x0)))
         still = moving_with(

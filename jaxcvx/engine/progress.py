@@ -66,15 +66,15 @@ class Pace:
         first = FIRST_WORK // (entries * lanes * call.method.check_every)
         self.blocks = np.int32(1 if watched else np.clip(first, 2, MOST_GROWTH))
         self._seconds, self._growth = (0.1, 2) if watched else (0.5, MOST_GROWTH)
-        self._mesh, self._last = mesh, time.monotonic()
+        self._mesh, self._last, self._each = mesh, time.monotonic(), 0.0
 
     def after(self, blocks: Any) -> None:
         """Take note that so many blocks have run since the last look; 0 if that is unknown."""
         taken, self._last = time.monotonic() - self._last, time.monotonic()
         if not blocks:
             return
-        wanted = min(
-            self._seconds * int(blocks) / max(taken, 1e-6), self._growth * int(self.blocks)
-        )
+        # Blocks differ in cost, so one cheap block does not undo what the earlier ones took.
+        self._each = max(taken / int(blocks), self._each / 2, 1e-9)
+        wanted = min(self._seconds / self._each, self._growth * int(self.blocks))
         # Processes that run one program must ask for the same number.
         self.blocks = np.int32(-sharding.largest(-np.clip(wanted, 1, 2**24), self._mesh))

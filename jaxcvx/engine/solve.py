@@ -44,7 +44,8 @@ def solve(
         x0: the start, or an earlier `Solution`; zeros where the problem knows its shape.
         tol: the relative gap, or where there is no bound the relative residual. The default is
             1e-6 in float64 and 1e-4 in float32. 0 runs exactly `max_steps` steps.
-        max_steps: by default 10,000, or 1,000 passes for an incremental method.
+        max_steps: by default the method's `default_max_steps`: mostly 10,000, and 1,000 for
+            `ProximalNewton` and for the passes of an incremental method.
         history: record every step, or every m-th.
         progress: show a bar. It has no effect under a trace.
         differentiate: "implicit" gives the derivative of the minimiser, whichever method found it.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxcvx as cx
@@ -201,3 +202,19 @@ def test_a_term_with_no_optimality_condition_is_named():
 
     with pytest.raises(TypeError, match=r"Oracle is not smooth.*unroll"):
         jax.eval_shape(jax.grad(x), 1.0)
+
+
+@pytest.mark.parametrize("form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=slow)])
+def test_the_means_of_float32_columns_do_not_change_a_gradient(form):
+    Z, targets = normal(8, 240, 6), normal(9, 240) + normal(8, 240, 6).sum(1)
+    raw = np.float32(Z + np.array([0, 5, 100, 100, 300, 300]))
+
+    def total(lam):
+        loss = cx.LeastSquares(form(raw), np.float32(targets), intercept=True)
+        coefficients, intercept = cx.solve(loss + cx.SquaredL2(lam)).x
+        return jnp.append(coefficients, intercept)
+
+    means = raw.mean(0, dtype=float)
+    system = (raw - means).T @ (raw - means) / 240 + 0.06 * np.eye(6)
+    slopes = -np.linalg.solve(system, np.linalg.solve(system, (raw - means).T @ targets / 240))
+    assert_allclose(jax.jacrev(total)(np.float32(0.06)), [*slopes, -means @ slopes], rtol=2e-3)

@@ -229,3 +229,15 @@ def test_an_elastic_net_that_uses_far_more_features_than_there_are_rows():
         pull = X.T @ residual / 400
         wanted = np.sign(pull) * np.maximum(abs(pull) - lam, 0) / (30 * lam)
         assert abs(residual.mean()) < 1e-3 and np.linalg.norm(w - wanted) < 0.01 * np.linalg.norm(w)
+
+
+def test_float32_softmax_lanes_that_rounding_keeps_from_a_certificate_come_to_rest():
+    Z, folds = normal(0, 240, 12) + 0.6 * normal(1, 240, 1), np.arange(240) % 3 != np.c_[:3]
+    labels = np.argmax(Z @ normal(2, 12, 4) + normal(3, 240, 4), axis=1)
+    X = np.float32((Z + np.tile([0, 5, 300], 4)) * np.geomspace(1e-2, 1e3, 12))
+
+    def build(lam, rows):
+        return cx.Softmax(X, labels, weights=rows, intercept=True) + cx.L1(lam)
+
+    sols = cx.sweep(build, {"lam": np.geomspace(1, 1e-3, 6), "rows": folds})
+    assert sols.converged.all() and sols.steps.max() < 500

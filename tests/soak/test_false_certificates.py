@@ -49,7 +49,10 @@ def test_no_answer_is_false(program, finished, record_property):
         if program.method is None:
             traced = draws.solve(draw, traced=True)
             found += [f"draw {number} under jit: {lie}" for lie in lies(draw, traced)]
-            record_property("statuses", "same" if traced.status == sol.status else "different")
+            pair = " or ".join(
+                cx.Status(k).name for k in sorted({int(traced.status), int(sol.status)})
+            )
+            record_property("eagerly and under jit", pair if " " in pair else "the same")
             if not (draw.empty or draw.cost.endless) and draw.max_steps == program.most_steps:
                 record_property(f"by default in {program.dtype}", ending(draw, sol))
         record_property(

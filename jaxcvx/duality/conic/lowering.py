@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.duality.centring import shift_intercept
 from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.operators import Congruence, Identity, Weighted, diagonal_matrix
-from jaxcvx.duality.conic.program import ConicProgram, shift_intercept
+from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Rows
 from jaxcvx.functions.rules.sum import sum_of
 from jaxcvx.linear import Operator

@@ -20,13 +20,9 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, static
+from jaxcvx.duality.centring import shift_intercept
 from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.rows import Layout, Opaque, Rows
-
-
-def shift_intercept(x: Any, means: jax.Array | None, sign: int) -> Any:
-    """The point that predicts the same when sign·means is taken off the columns."""
-    return x if means is None else (x[0], x[1] + sign * jnp.tensordot(means, x[0], 1))
 
 
 class ConicProgram(Module):

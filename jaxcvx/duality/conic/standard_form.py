@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
-from jaxcvx.core.module import map_modules
 from jaxcvx.core.tree import Scalar, Tree
+from jaxcvx.duality.centring import centred, column_means
 from jaxcvx.duality.conic import rules
 from jaxcvx.duality.conic.consensus import add_local_copies
 from jaxcvx.duality.conic.lowering import Argument, Lowering, Reader
@@ -79,24 +79,6 @@ def _by_gradient(term: Function, proxes: bool, gradients: bool) -> bool:
     return not (proxes and all(f.supports("prox") and f.smoothness is None for f in leaves(term)))
 
 
-def _centred(terms: tuple[Function, ...]) -> tuple[tuple[Function, ...], jax.Array | None]:
-    """The terms with the means taken off the columns of the loss, if its intercept can absorb them.
-
-    A column that is nearly constant is nearly parallel to the intercept, which no scaling repairs.
-    """
-    users = [term for term in terms if term.on_coefficients() is None]
-    _, loss = (len(users) == 1 and users[0].as_loss()) or (1, None)
-    if loss is None or not loss.intercept or (squares := loss.X.squared_norms(0)) is None:
-        return terms, None
-    means = loss.X.rmatvec(jnp.full(loss.n_terms, 1 / loss.n_terms, squares.dtype))
-    # A mean that is due to an outlier would only make the other entries large.
-    means = jax.lax.stop_gradient(jnp.where(2 * means**2 >= squares / loss.n_terms, means, 0))
-    if (matrix := loss.X.centred(means)) is None:
-        return terms, None
-    centred = map_modules(lambda same: same.replace(X=matrix), users[0], Loss)
-    return tuple(centred if term is users[0] else term for term in terms), means
-
-
 def lower(
     problem: Function, x: Tree, *, proxes: bool = False, gradients: bool = True, copies: int = 0
 ) -> Lowering:
@@ -106,7 +88,8 @@ def lower(
     `proxes`, terms may stay opaque. With `copies`, every convex smooth term does, on a copy of x of
     its own, and a loss is cut into that many blocks of rows.
     """
-    terms, means = _centred(as_sum(problem).terms)
+    means = column_means(as_sum(problem), copied=True)
+    terms = centred(as_sum(problem), means).terms
     form = Lowering(x, proxes, means)
     smooth = [_by_gradient(term, proxes, gradients) for term in terms]
     own = next(

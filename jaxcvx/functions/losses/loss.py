@@ -253,6 +253,12 @@ class Loss(Function):
         bits, rows = jnp.finfo(rows.dtype), jnp.sum(rows, tuple(range(1, rows.ndim)))
         return jnp.sum(lax.reduce_precision(self.weigh(rows), bits.nexp, bits.nmant))
 
+    def sensitivity(self, x: Tree, z: jax.Array, slopes: jax.Array) -> jax.Array:
+        """Times eps, what rounding z does to the loss. An intercept shows how much has cancelled."""
+        return self.mean(
+            abs(slopes) * (jnp.maximum(abs(z), abs(x[1])[None]) if self.intercept else abs(z))
+        )
+
     def zeros(self, dtype: Any) -> Tree:
         coefficients = jnp.zeros(self.shape, dtype)
         return (coefficients, jnp.zeros(self.outputs, dtype)) if self.intercept else coefficients
@@ -320,14 +326,14 @@ class Loss(Function):
         """`evaluate`, where the predictions and the gradient at x are known."""
         value, own = self.mean(self.row_value(z)) if value is None else value, self.row_slope(z)
         slopes = own if hint is None else hint
-        most = MOST_ROUNDING * (abs(value) + self.mean(abs(slopes * z)))
+        most = MOST_ROUNDING * (abs(value) + self.sensitivity(x, z, slopes))
         charge: Scalar
         if free is None:
             slope, charge = gradient if slopes is own else self.pull_back(self.weigh(slopes)), 0
         else:
             pulled = gradient if slopes is own else None
             slopes, slope, charge = project_dual(self, x, z, slopes, free, pulled)
-        size, beyond = abs(value) + self.mean(abs(slopes * z)) + charge, tree.number(0, x)
+        size, beyond = abs(value) + self.sensitivity(x, z, slopes) + charge, tree.number(0, x)
         if self.offset is not None:
             size += self.mean(abs(slopes * along_rows(self.offset, z)))
         if free is not None:

@@ -39,7 +39,7 @@ class Visit(NamedTuple):
     """A point with the loss, its gradient and its curvature there.
 
     - `outputs`: the predictions with the rows along the last axis, as the products have them.
-    - `size`: the mean of |ℓ′(z)·z|, which sets the rounding error of the loss.
+    - `size`: the loss's `sensitivity`, which sets its rounding error.
     - `total`: the mean of ℓ″. `curvatures`: for a sparse X, that over the rows of each feature.
     """
 
@@ -58,7 +58,8 @@ class Visit(NamedTuple):
         point, y = lax.optimization_barrier((design.point(x), loss.y))
         loss = loss.replace(y=y)
         z, gradient = loss.there_and_back(design.unpack(point), type(loss).row_slope)
-        value, size = loss.mean(loss.row_value(z)), loss.mean(abs(loss.row_slope(z) * z))
+        value = loss.mean(loss.row_value(z))
+        size = loss.sensitivity(design.unpack(point), z, loss.row_slope(z))
         rows, curvatures = loss.weigh(_bends(loss, z)), None
         total = sum_rows(rows)
         least = _least(loss, total)

@@ -149,7 +149,9 @@ class ProximalNewton(Method):
         step_size, k = 1 / _damping(damping, excess, accepted), state.k + 1
         if state.gap_estimate is not None:
             estimate = tree.ratio(_penalty_gap(parts, design, new), abs(after))
-            state = state.replace(gap_estimate=jnp.where(k % steps_per_test(parts), estimate, 0))
+            state = state.replace(
+                gap_estimate=jnp.where(k % steps_per_test(parts) > 0, estimate, 0)
+            )
         return state.replace(
             x=x, at=at, step_size=step_size, descended=accepted, secants=secants, k=k, shared=shared
         )

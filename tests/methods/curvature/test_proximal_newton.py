@@ -190,7 +190,7 @@ def test_a_sample_keeps_the_rows_that_matter_and_the_total_weight():
 
 def test_weighted_squares_of_a_large_matrix_count_each_row_once():
     wide, by_column = normal(2, 1031, 600), normal(3, 600)
-    found = as_operator(wide).weighted_row_squares(jnp.asarray(by_column))
+    found = as_operator(wide, "X").weighted_row_squares(jnp.asarray(by_column))
     np.testing.assert_allclose(found, wide**2 @ by_column, atol=1e-10)
     A, weights = normal(0, 1031, 520), abs(normal(1, 1031))
     assert_allclose(as_operator(A, "X").weighted_squares(jnp.asarray(weights)), weights @ A**2)
@@ -226,4 +226,4 @@ def test_steps_go_untested_only_while_the_gap_is_out_of_reach():
     carry = jax.jit(lambda: loop.advance(call.problem, call.method, limits, call.start(limits)))()
     every_step = cx.solve(problem, cx.ProximalNewton(), tol=1e-9, max_steps=100, history=True)
     assert every_step.certified and carry.record.status == cx.Status.CONVERGED
-    assert carry.checks < carry.steps / 2 and carry.steps <= every_step.steps + 1
+    assert 2 * carry.checks < carry.steps and carry.steps <= every_step.steps + 1
