@@ -18,8 +18,8 @@ def _is_cpu() -> bool:
 def compiler_options(effort: int) -> dict[str, Any]:
     """For the outermost program of an eager call. None of them changes what is computed.
 
-    An `effort` of 2 gives the fastest code. At 1 it compiles in half the time, and entrywise work is
-    up to a third slower. At 0 it compiles in half of that, for a program that runs once on little data.
+    An `effort` of 2 gives the fastest code. At 1 it compiles sooner, and entrywise work is about a
+    quarter slower. At 0 it compiles sooner still, for a program that runs once on little data.
     """
     if not _is_cpu():
         return {}
