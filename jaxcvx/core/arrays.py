@@ -14,8 +14,6 @@ from jaxcvx.core import sharding
 from jaxcvx.core.module import Module, complaint, require
 from jaxcvx.core.tree import Tree
 
-HUGE_PAGES_FROM = 2**22
-"""Bytes. From this size NumPy asks for huge pages, which spares a fault for every 4 kB."""
 CHECKED_IN_PLACE = 2**14
 """Entries. A device array of this size is checked where it is; for less, that costs a program."""
 ALIGNMENT = 64
@@ -105,10 +103,16 @@ def numeric(value: Any, name: str) -> Any:
 def on_device(array: Any, dtype: Any = None) -> jax.Array:
     """A JAX array that stays concrete inside someone's trace, so that lanes can share it."""
     with jax.ensure_compile_time_eval():
-        large = isinstance(array, np.ndarray) and array.nbytes >= HUGE_PAGES_FROM
-        if large and jax.default_backend() == "cpu":
-            return jax.device_put(_aligned_copy(array, dtype or array.dtype))
-        return jnp.asarray(sharding.automatic(array), dtype)
+        if not isinstance(array, np.ndarray | np.generic) and not (dtype and np.isscalar(array)):
+            return jnp.asarray(sharding.automatic(array), dtype)
+        # `jnp.asarray` would compile a program for each shape.
+        host = np.asarray(array)
+        return jax.device_put(_aligned_copy(host, dtype or host.dtype))
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """`jnp.zeros` with nothing to compile."""
+    return on_device(np.zeros(shape, dtype))
 
 
 def _aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
@@ -117,7 +121,8 @@ def _aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     raw = np.empty(array.size * dtype.itemsize + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     copy = raw[start : start - ALIGNMENT].view(dtype).reshape(array.shape)
-    copy[...] = array
+    with np.errstate(over="ignore"):
+        copy[...] = array
     return copy
 
 

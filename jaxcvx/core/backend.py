@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 UNLIMITED = 2**30
 LEAST_WORK = 2**22
@@ -15,11 +16,15 @@ def _is_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiler_options(effort: int) -> dict[str, Any]:
-    """For the outermost program of an eager call. None of them changes what is computed.
+def compiler_options(effort: int, staged_sums: bool = True) -> dict[str, Any]:
+    """For the outermost program of an eager call. They change nothing but the order of additions.
 
     An `effort` of 2 gives the fastest code. At 1 it compiles sooner, and entrywise work is about a
     quarter slower. At 0 it compiles sooner still, for a program that runs once on little data.
+
+    XLA adds up a long axis in stages of 32 entries, with a kernel for each stage. Without
+    `staged_sums` a program compiles a third sooner, and a sum of thousands of terms is off by some
+    ten roundings and not by one.
     """
     if not _is_cpu():
         return {}
@@ -32,7 +37,18 @@ def compiler_options(effort: int) -> dict[str, Any]:
         options["xla_cpu_use_fusion_emitters"] = False
     if not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = min(effort, 1)
+    if not staged_sums:
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return options
+
+
+def computed_once(flag: jax.Array) -> jax.Array:
+    """`flag`, for a condition that has a long formula and many uses.
+
+    XLA copies cheap arithmetic into each kernel that needs it, and compiles every copy. It does not
+    copy a square root, nor what comes before one.
+    """
+    return jnp.sqrt(flag.astype(jnp.float32)) > 0
 
 
 def path_lanes(work: int, precomputed: bool, sparse: bool) -> int:

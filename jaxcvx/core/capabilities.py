@@ -10,9 +10,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import jax
-import jax.numpy as jnp
 
-from jaxcvx.core import tree
+from jaxcvx.core import arrays, tree
 from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.tree import Scalar, Tree
 
@@ -66,7 +65,7 @@ class Shaped:
 
     def zeros(self: Any, dtype: Any) -> Tree | None:
         """The origin, if the function knows the shape of x."""
-        return None if self.shape is None else jnp.zeros(self.shape, dtype)
+        return None if self.shape is None else arrays.zeros(self.shape, dtype)
 
     def interior(self, origin: Tree) -> Tree:
         """The default start: `origin`, or for a function that is infinite there, a point inside."""

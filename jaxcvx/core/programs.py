@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxcvx.core import backend
 from jaxcvx.core.arrays import is_traced
@@ -18,23 +19,24 @@ ONCE, LOOP = (0, 1), (1, 2)
 """The efforts for a program that starts a solve, and for one that takes a method's steps."""
 MOST_PROGRAMS = 64
 LITTLE_DATA = 3 * 2**17
+LONGEST_PLAIN_SUM = 4096
 on_compile: ContextVar[Callable[[], None]] = ContextVar("on_compile", default=lambda: None)
 """Called before an eager call compiles a program."""
 
 
 def is_eager() -> bool:
     """Whether a JAX operation runs now, rather than being staged into someone's `jit` or `scan`."""
-    return not isinstance(jax.lax.neg(np.zeros((), np.int32)), jax.core.Tracer)
+    return not isinstance(checkpoint_name(np.int32(0), "probe"), jax.core.Tracer)
 
 
 @functools.cache
-def _known(name: str, value: Any) -> bool:
-    """Options come and go between versions of XLA, and none of these changes what is computed."""
+def _known(*options: tuple[str, Any]) -> frozenset[str]:
+    """The names of those that this version of XLA has."""
     try:
-        jax.jit(lambda: ()).lower().compile({name: value})
+        jax.jit(lambda: ()).lower().compile(dict(options))
     except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True
+        return frozenset().union(*map(_known, options if len(options) > 1 else ()))
+    return frozenset(dict(options))
 
 
 class program:
@@ -54,7 +56,8 @@ class program:
 
     def _outermost(self, arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        return _compiled(self, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return _compiled(self, structure, shapes, _is_double(leaves))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         staged = not is_eager() or is_traced((args, kwargs))
@@ -67,11 +70,20 @@ class program:
         return self._outermost((args, {})).eval_shape(*args)
 
 
+def _is_double(leaves: list[Any]) -> bool:
+    types = {getattr(leaf, "dtype", None) for leaf in leaves}
+    return np.dtype(np.float64) in types and np.dtype(np.float32) not in types
+
+
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _compiled(owner: program, structure: Any, shapes: Any) -> Any:
+def _compiled(owner: program, structure: Any, shapes: Any, double: bool) -> Any:
     """JAX keeps a function's programs for as long as the function lives, so each gets its own."""
     on_compile.get()()
     own = functools.wraps(owner._fn)(lambda *args, **kwargs: owner._fn(*args, **kwargs))
     effort = owner._efforts[sum(map(math.prod, shapes)) > LITTLE_DATA]
-    options = {k: v for k, v in backend.compiler_options(effort).items() if _known(k, v)}
+    # In float32 the bounds have no room for the rounding of a plain sum.
+    staged = not double or any(length > LONGEST_PLAIN_SUM for shape in shapes for length in shape)
+    wanted = backend.compiler_options(effort, staged)
+    known = _known(*backend.compiler_options(0, False).items())
+    options = {name: value for name, value in wanted.items() if name in known}
     return jax.jit(own, compiler_options=options or None, **owner._jit_options)

@@ -102,6 +102,8 @@ def norm(x: Tree) -> jax.Array:
 
 def scaled_norm(x: Tree) -> jax.Array:
     """The Euclidean norm of entries whose squares might overflow or vanish; two passes."""
+    if not size(x):
+        return number(0, x)
     largest = jax.lax.stop_gradient(max_abs(x))
     return largest * norm(jax.tree.map(lambda u: ratio(u, largest), x))
 

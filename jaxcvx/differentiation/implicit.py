@@ -15,8 +15,8 @@ from jax import lax
 
 from jaxcvx.core import programs, sharding, tree
 from jaxcvx.core.arrays import is_float, is_traced
+from jaxcvx.core.carry import Solvable
 from jaxcvx.core.closure import Closure
-from jaxcvx.core.loop import Solvable
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.core.tree import Tree
 from jaxcvx.differentiation.condition import Condition, Pair

@@ -9,9 +9,10 @@ import jax
 from jax import lax
 
 from jaxcvx.core import loop
+from jaxcvx.core.carry import Carry, Limits, Solvable
+from jaxcvx.core.check import finish
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.loop import Carry, Limits, Solvable
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.solution import Solution, Status
@@ -72,4 +73,4 @@ def unrolled(call: Solvable, limits: Limits) -> Solution:
     carry, _ = _frugal_scan(segment, carry, length=-(-blocks // inner))
     status = choose_status((carry.running, Status.STALLED), otherwise=carry.record.status)
     carry = carry.replace(record=carry.record.replace(status=status))
-    return loop.finish(problem, method, limits, carry)
+    return finish(problem, method, limits, carry)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import arrays, loop, tree
+from jaxcvx.core.carry import MOST_STEPS, Carry, Limits, first_carry
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
-from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import Module, modules
 from jaxcvx.core.solution import ConvergenceWarning, Solution, Status
@@ -62,7 +62,7 @@ class Call(Module):
         with arrays.full_precision():
             certifier = certifier or Certifier.of(self.problem, self.x0, limits.tol)
             state = self.method.init(self.problem, self.x0) if state is None else state
-            carry = loop.start(self.problem, self.method, state, certifier, limits)
+            carry = first_carry(self.problem, self.method, state, certifier, limits)
             empty = Sides.of(self.problem).g.empty(self.x0) & carry.running
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
         return carry.replace(record=carry.record.replace(status=status))
@@ -79,7 +79,7 @@ class Call(Module):
         if max_steps is None:
             max_steps = self.method.default_max_steps
         if not arrays.is_traced(max_steps) or stride or not testing:
-            max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), loop.MOST_STEPS)
+            max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), MOST_STEPS)
         limits = Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
         return limits.replace(metrics=_traced_metrics(metrics, self.x0))
 

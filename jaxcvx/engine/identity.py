@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import sharding
-from jaxcvx.core.loop import Limits
+from jaxcvx.core.carry import Limits
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family
 from jaxcvx.storage.identity import CODE, KIND, VALUES, Identity, checksum, digest, mix, of_parts

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcvx.core import sharding
-from jaxcvx.core.loop import Limits
+from jaxcvx.core.carry import Limits
 from jaxcvx.core.module import map_modules
 from jaxcvx.core.solution import Solution
 from jaxcvx.core.tree import Tree

@@ -18,8 +18,9 @@ from jax import lax
 
 from jaxcvx.core import backend, loop, programs, sharding, tree
 from jaxcvx.core.arrays import full_precision
+from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.check import finish
 from jaxcvx.core.lanes import Lanes, over_lanes
-from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.module import Module, static
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.engine.call import Call
@@ -154,7 +155,7 @@ class Path(Module):
 
         carry = self._widened(over_lanes(one, count, self._chains(group)))
         call = self.family.template
-        like = jax.eval_shape(lambda: loop.finish(call.problem, call.method, limits, carry.lane(0)))
+        like = jax.eval_shape(lambda: finish(call.problem, call.method, limits, carry.lane(0)))
         blank = jax.tree.map(
             lambda u: jnp.zeros((self.width * len(order), *u.shape), u.dtype), like
         )
@@ -192,7 +193,7 @@ class Path(Module):
             resumed = call.start(limits, method.resume(state), certifier)  # type: ignore[attr-defined]
             carry = tree.where(fresh, resumed, carry.replace(state=state, certifier=certifier))
             carry = loop.advance(problem, method, limits, carry, blocks=steps)
-            return carry.replace(certifier=unit), loop.finish(problem, method, limits, carry)
+            return carry.replace(certifier=unit), finish(problem, method, limits, carry)
 
         both = over_lanes(one, count, self._chains(group), Lanes.stacked(places), old, states)
         carry, solutions = both.part(lambda u: u[0]), both.part(lambda u: u[1]).full(count)

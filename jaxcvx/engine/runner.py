@@ -14,8 +14,9 @@ import numpy as np
 
 from jaxcvx.core import backend, loop, programs, sharding, tree
 from jaxcvx.core.arrays import is_traced
+from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.check import finish
 from jaxcvx.core.lanes import Lanes, over_lanes
-from jaxcvx.core.loop import Carry, Limits
 from jaxcvx.core.module import modules
 from jaxcvx.core.solution import RUNNING, Solution, Status
 from jaxcvx.engine.call import Call
@@ -98,7 +99,7 @@ def _advance(
 
         def one(call: Call, carry: Carry, alive: jax.Array) -> tuple[Carry, Solution]:
             carry = _steps(call, limits, _only(alive, carry), left, blocks, spread)
-            return carry, loop.finish(call.problem, call.method, limits, carry)
+            return carry, finish(call.problem, call.method, limits, carry)
 
         count, entered = len(alive), spread.entered(carry)
         both = over_lanes(one, count, calls, entered, Lanes.stacked(alive))

@@ -10,7 +10,7 @@ import jax
 
 from jaxcvx import differentiation
 from jaxcvx.core.arrays import as_choice, as_count, as_flag, is_traced
-from jaxcvx.core.loop import Limits
+from jaxcvx.core.carry import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import names_its_keywords
 from jaxcvx.core.programs import is_eager

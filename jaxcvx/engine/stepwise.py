@@ -8,7 +8,8 @@ from typing import Any
 import jax
 
 from jaxcvx.core import loop, programs, sharding
-from jaxcvx.core.loop import Carry, Limits
+from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.check import finish
 from jaxcvx.core.solution import RUNNING, Solution
 from jaxcvx.engine import identity
 from jaxcvx.engine.call import Call
@@ -22,7 +23,7 @@ _start = programs.program(Call.start, efforts=programs.ONCE)
 @functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="carry")
 def _advance(call: Call, limits: Limits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
     carry = loop.advance(call.problem, call.method, limits, carry, blocks=blocks)
-    return carry, loop.finish(call.problem, call.method, limits, carry)
+    return carry, finish(call.problem, call.method, limits, carry)
 
 
 def run_stepwise(

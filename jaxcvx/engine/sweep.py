@@ -11,7 +11,7 @@ import jax
 
 from jaxcvx import differentiation
 from jaxcvx.core import arrays, programs, sharding
-from jaxcvx.core.loop import Limits
+from jaxcvx.core.carry import Limits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules, names_its_keywords
 from jaxcvx.core.programs import is_eager

@@ -57,7 +57,7 @@ class Linear(Function):
         return tree.scaled_norm(self.c)
 
     def zeros(self, dtype: Any) -> Tree:
-        return jax.tree.map(lambda u: jnp.zeros(u.shape, dtype), self.c)
+        return jax.tree.map(lambda u: arrays.zeros(u.shape, dtype), self.c)
 
     def check_point(self, x: Tree) -> None:
         wanted, got = (jax.tree.map(lambda u: list(u.shape), t) for t in (self.c, x))

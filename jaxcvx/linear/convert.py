@@ -135,7 +135,7 @@ def _as_operator(matrix: Any, name: str) -> Operator:
         return matrix
     if _is_mapped(matrix) and matrix.nbytes > MAPPED_LIMIT:
         return Streamed.of(Chunks(matrix, CHUNK_BYTES, name))
-    if scipy.sparse.issparse(matrix):
+    if "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix):  # slow to import
         return _from_scipy(matrix, name)
     if _is_jax_sparse(matrix):
         return _from_jax_sparse(matrix, name)

@@ -260,8 +260,8 @@ class Loss(Function):
         )
 
     def zeros(self, dtype: Any) -> Tree:
-        coefficients = jnp.zeros(self.shape, dtype)
-        return (coefficients, jnp.zeros(self.outputs, dtype)) if self.intercept else coefficients
+        coefficients = arrays.zeros(self.shape, dtype)
+        return (coefficients, arrays.zeros(self.outputs, dtype)) if self.intercept else coefficients
 
     def check_point(self, x: Tree) -> None:
         if self.intercept:

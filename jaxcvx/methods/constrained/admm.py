@@ -180,7 +180,7 @@ class ADMM(Method):
         return _moved(new, values).replace(**rest)
 
     def report(self, problem: Function, state: ADMMState) -> Report:
-        level = primal_dual.early_level(state.program, state.k)
+        level = primal_dual.violation_level(state.program)
         return primal_dual.report(problem, self._lower(problem, state.x), state, level)
 
     def _review(self, old: ADMMState, new: ADMMState) -> ADMMState:

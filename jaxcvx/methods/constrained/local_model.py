@@ -74,12 +74,14 @@ def report(problem: Function, state: PrimalDualState, ray: jax.Array, proxes: bo
     """Tangents of convex constraints only enlarge the set, so bounds and rays stay proofs."""
     form, units = lower(problem, state.x, proxes=proxes), state.units
     program, rays = form.program(), state.rays
+    level = jnp.inf if is_curved(problem) else primal_dual.violation_level(program)
     if is_curved(problem):
         units = Units.of(program, state.v, slack=None).replace(price=units.price)
     if all(term.convex for term in as_sum(problem).terms if term.is_set):
         infeasible, farkas = errors.proves_infeasible(program, units, ray, tree.eps(ray) ** 0.5)
         rays = rays.replace(infeasible=infeasible, farkas=farkas)
-    return primal_dual.report(problem, form, state.replace(program=program, units=units, rays=rays))
+    state = state.replace(program=program, units=units, rays=rays)
+    return primal_dual.report(problem, form, state, level)
 
 
 def rounding(*sizes: jax.Array) -> jax.Array:

@@ -123,7 +123,7 @@ class PDHG(Method):
 
     def report(self, problem: Function, state: PDHGState) -> Report:
         form = lower(problem, state.x, proxes=True)
-        level = primal_dual.early_level(state.program, state.k)
+        level = primal_dual.violation_level(state.program)
         return primal_dual.report(problem, form, state.replace(rays=state.epoch.rays), level)
 
 

@@ -25,9 +25,9 @@ from jaxcvx.duality.conic.units import Units
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.linear.krylov import largest_eigenvalue
 
-SMALL_LP, STRICT_STEPS = 2**12, 2000
-"""On a linear program with at most so many entries, a first-order method spends up to so many steps
-on a point that is feasible to rounding. That exposes rows which barely contradict each other."""
+SMALL_LP = 2**12
+"""A linear program with at most so many entries needs a point that is feasible to rounding. That
+exposes rows which barely contradict each other."""
 
 
 class Rays(Module):
@@ -163,13 +163,11 @@ def resolution(like: jax.Array) -> float:
     return max(1e-11, 8 * tree.eps(like))
 
 
-def early_level(program: ConicProgram, steps: jax.Array) -> Any:
-    """The `level` of a first-order method, whose iterates carry more rounding than Newton's do."""
+def violation_level(program: ConicProgram) -> float:
+    """The `level` of a method that cannot tell, as `InteriorPoint` can, when rows are consistent."""
     linear = program.P is None and program.ridge is None and program.f is None and program.g is None
     linear &= all(isinstance(run, Interval) for run in program.runs)
-    if not linear or program.A.entries > SMALL_LP:
-        return jnp.inf
-    return jnp.where(steps < STRICT_STEPS, 8 * resolution(program.q), jnp.inf)
+    return 8 * resolution(program.q) if linear and program.A.entries <= SMALL_LP else jnp.inf
 
 
 def _only_constraints(program: ConicProgram) -> bool:

@@ -115,6 +115,18 @@ def test_a_coefficient_of_1e9_is_not_unbounded(method):
             assert_solved(sol, rest - 1e9)
 
 
+@pytest.mark.parametrize("method", METHODS + OTHERS)
+def test_a_contradiction_among_four_rows_never_converges(method):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        c, A, x, w = rng.normal(size=6), rng.normal(size=(12, 6)), rng.random(6), rng.random(3)
+        A[3], A[4] = -w @ A[:3], 1
+        b = A @ x + (np.arange(12) > 3)
+        assert linear_solver(method)(c, A, b).converged
+        b[3] -= 1e-8
+        assert not linear_solver(method)(c, A, b).converged
+
+
 @every_method
 def test_rows_that_contradict_each_other_by_less_than_tol_never_converge(method):
     c, A, b, _ = packing(0)
