@@ -71,8 +71,9 @@ class program:
 
 
 def _is_double(leaves: list[Any]) -> bool:
-    types = {getattr(leaf, "dtype", None) for leaf in leaves}
-    return np.dtype(np.float64) in types and np.dtype(np.float32) not in types
+    """Whether the work is in float64. A few arrays, such as a Hessian, may be in the other type."""
+    types = [str(getattr(leaf, "dtype", "")) for leaf in leaves]
+    return types.count("float64") > types.count("float32")
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)

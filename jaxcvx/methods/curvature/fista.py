@@ -23,7 +23,8 @@ class Goal(NamedTuple):
 
     reduction: jax.Array
     residual: jax.Array
-    steps_per_test: int = 8
+    steps_between_tests: int = 8
+    most_steps: int = MOST_STEPS
 
 
 class Minimiser(NamedTuple):
@@ -78,16 +79,16 @@ def fista(
 
     def block(carry: tuple[_Iterate, jax.Array, Any]) -> tuple[_Iterate, jax.Array, Any]:
         # A lane at its goal steps on, at no cost, for as long as another is short of its own.
-        new, short = lax.scan(step, carry[0], length=goal.steps_per_test)[0], carry[1]
+        new, short = lax.scan(step, carry[0], length=goal.steps_between_tests)[0], carry[1]
         rounding = tree.eps(x) * new.curvature * jnp.sqrt(tree.dot(new.x, metric * new.x))
         enough = jnp.maximum(goal.reduction * new.first_residual, goal.residual)
         short &= (new.residual > jnp.maximum(enough, rounding)) & (new.curvature < jnp.inf)
-        return new, short, carry[2] + goal.steps_per_test
+        return new, short, carry[2] + goal.steps_between_tests
 
     still, one = jnp.zeros_like(x), tree.number(1, x)
     start = _Iterate(x, still, still, still, one, one, one * jnp.inf, 0 * one)
     found = lax.while_loop(
-        lambda carry: any_lane(carry[1]) & (carry[2] < MOST_STEPS),
+        lambda carry: any_lane(carry[1]) & (carry[2] < goal.most_steps),
         block,
         (start, goal.reduction < 1, jnp.int32(0)),
     )[0]

@@ -11,12 +11,15 @@ from jaxcvx.duality.split import Regression
 from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.linear.operator import Operator, is_sparse
 from jaxcvx.methods.curvature import working_set
+from jaxcvx.methods.curvature.fista import Goal
 from jaxcvx.methods.curvature.shared_hessian import sample_size
 
 GATHER_COST = 30
 """A stored entry of a sparse product costs about this many multiplications of a dense one."""
 ROW_COST = 200
 """The cost of evaluating the loss on one row, in multiplications."""
+STEP_COST = 2**13
+"""That of a step of FISTA, beside its product."""
 MOST_FEATURES = 4096
 MOST_DENSE_ENTRIES = 2**26
 """The largest dense copy of columns of a sparse matrix."""
@@ -101,6 +104,17 @@ class Sizes(NamedTuple):
 
     def dtype(self, of_data: Any) -> Any:
         return of_data if self.precise else np.dtype(np.float32)
+
+    def inner_goal(self, goal: Goal, size: int, quadratic: bool) -> Goal:
+        """`goal`, with the numbers of steps for a stored Hessian of this size.
+
+        Each test blocks the host of an accelerator, and a larger set needs more steps anyway. On an
+        ill-conditioned model one long run gains far more than many short ones, if the digits last.
+        """
+        between = min(max(size // 8, 8), 64 if quadratic else 16)
+        long = self.precise and goal.reduction.dtype == np.float64
+        most = max(goal.most_steps, long * UNTESTED_WORK // (size**2 + STEP_COST))
+        return goal._replace(steps_between_tests=between, most_steps=most)
 
     def passes_per_hessian(self, loss: Loss, size: int) -> int:
         """A Hessian that moves with x is formed again once the passes since have cost as much."""

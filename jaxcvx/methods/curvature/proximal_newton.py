@@ -291,8 +291,7 @@ def _search(
                 rows = tree.ratio(total, count, 1)
             return hessian.with_corner(Hessian.of(loss.X, rows, model.design, features, dtype))
 
-        # Each test blocks the host of an accelerator, and a larger set needs more steps anyway.
-        tests = goal._replace(steps_per_test=min(max(size // 8, 8), 64 if loss.quadratic else 16))
+        tests = sizes.inner_goal(goal, size, loss.quadratic)
         if not sizes.fixed:
             if not loss.quadratic:
                 due |= age >= sizes.passes_per_hessian(loss, size)
@@ -305,7 +304,7 @@ def _search(
         return model.on_working_set(part, features, tests, factor), hessian, factor, due
 
     def matrix_free(hessian: Any) -> tuple[Minimiser, Hessian, Any, jax.Array]:
-        goal = _goal(state, False, loss.quadratic)._replace(steps_per_test=4)
+        goal = _goal(state, False, loss.quadratic)._replace(steps_between_tests=4)
         return model.matrix_free(goal, sizes.precise), hessian, shared.factor, stale
 
     branches = [functools.partial(stored, size) for size in sizes.ladder]
@@ -340,7 +339,7 @@ def _search_precomputed(
         here = moved(*here)
         choice, index = demand.choice(sizes.ladder), demand.best(len(whole.roots))
         loose = demand.outside(index, ladder[choice])
-        goal = _goal(state, loose, True, first)._replace(steps_per_test=16)
+        goal = _goal(state, loose, True, first)._replace(steps_between_tests=16)
 
         def stored(size: int) -> Minimiser:
             return here.on_working_set(whole.take(index[:size]), index[:size], goal)
