@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,12 +17,23 @@ from jaxcvx.core import backend
 from jaxcvx.core.arrays import is_traced
 
 ONCE, LOOP = (0, 1), (1, 2)
-"""The efforts for a program that starts a solve, and for one that takes a method's steps."""
+"""The efforts for a program that runs once in a call, and for one that takes a method's steps."""
 MOST_PROGRAMS = 64
 LITTLE_DATA = 3 * 2**17
 LONGEST_PLAIN_SUM = 4096
 on_compile: ContextVar[Callable[[], None]] = ContextVar("on_compile", default=lambda: None)
 """Called before an eager call compiles a program."""
+_brief: ContextVar[bool] = ContextVar("brief", default=False)
+
+
+@contextlib.contextmanager
+def brief(holds: bool) -> Iterator[None]:
+    """A context for work that takes far less time than optimising its code would."""
+    token = _brief.set(holds or _brief.get())
+    try:
+        yield
+    finally:
+        _brief.reset(token)
 
 
 def is_eager() -> bool:
@@ -47,7 +59,7 @@ class program:
     """
 
     def __init__(
-        self, fn: Callable[..., Any], efforts: tuple[int, int] = (1, 1), **jit_options: Any
+        self, fn: Callable[..., Any], efforts: tuple[int, int] = ONCE, **jit_options: Any
     ) -> None:
         """`efforts` are those of `backend.compiler_options`, on little data and on much."""
         self._efforts = efforts
@@ -57,7 +69,8 @@ class program:
     def _outermost(self, arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return _compiled(self, structure, shapes, _is_double(leaves))
+        effort = 0 if _brief.get() else self._efforts[sum(map(math.prod, shapes)) > LITTLE_DATA]
+        return _compiled(self, structure, shapes, _is_double(leaves), effort)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         staged = not is_eager() or is_traced((args, kwargs))
@@ -77,11 +90,10 @@ def _is_double(leaves: list[Any]) -> bool:
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _compiled(owner: program, structure: Any, shapes: Any, double: bool) -> Any:
+def _compiled(owner: program, structure: Any, shapes: Any, double: bool, effort: int) -> Any:
     """JAX keeps a function's programs for as long as the function lives, so each gets its own."""
     on_compile.get()()
     own = functools.wraps(owner._fn)(lambda *args, **kwargs: owner._fn(*args, **kwargs))
-    effort = owner._efforts[sum(map(math.prod, shapes)) > LITTLE_DATA]
     # In float32 the bounds have no room for the rounding of a plain sum.
     staged = not double or any(length > LONGEST_PLAIN_SUM for shape in shapes for length in shape)
     wanted = backend.compiler_options(effort, staged)

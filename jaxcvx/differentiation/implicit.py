@@ -82,7 +82,7 @@ class _Refined(NamedTuple):
     """`condition` and `z` belong to the problem with these taken off its columns."""
 
 
-@functools.partial(programs.program, static_argnames="warns")
+@functools.partial(programs.program, efforts=(1, 1), static_argnames="warns")
 def _refined(problem: Sum, solution: Solution, warns: bool) -> _Refined:
     with jax.default_matmul_precision("highest"):
         means = column_means(problem)

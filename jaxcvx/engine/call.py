@@ -22,10 +22,14 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import Certifier, Sides
 from jaxcvx.engine.choice import check_fit, choose
 from jaxcvx.functions.rules.sum import Sum, as_sum
+from jaxcvx.linear.operator import is_sparse
+from jaxcvx.methods.curvature.proximal_newton import ProximalNewton
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-6}
 """By the bytes of the dtype."""
 NAMED_LANES = 4
+BRIEF_WORK, NEWTON_PASSES = 2**28, 32
+"""Entries of the data times lanes and passes; and the passes that a Newton solve is worth."""
 
 
 class Call(Module):
@@ -69,6 +73,19 @@ class Call(Module):
 
     def run(self, limits: Limits) -> Solution:
         return loop.run(self.problem, self.method, limits, self.start(limits))
+
+    def is_brief(self, limits: Limits, lanes: int = 1) -> bool:
+        """Whether so many lanes are known to take only milliseconds, even with unoptimised code.
+
+        That holds for few steps on little data. For least squares `ProximalNewton` needs few.
+        """
+        work = lanes * sum(np.size(leaf) for leaf in jax.tree.leaves(self.problem))
+        if not limits.testing:
+            return self.method.whole_gradients and work * (limits.length or 0) <= BRIEF_WORK
+        if not isinstance(self.method, ProximalNewton):
+            return False
+        loss = self.method.parts(self.problem).loss
+        return loss.quadratic and not is_sparse(loss.X) and work * NEWTON_PASSES <= BRIEF_WORK
 
     def limits(self, tol: Any, max_steps: Any, history: Any, metrics: Any = None) -> Limits:
         """The options of `solve`, checked, with their defaults filled in."""

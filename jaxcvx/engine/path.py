@@ -207,7 +207,7 @@ class Path(Module):
         return lanes, np.isin(np.arange(len(lanes)), np.unique(lanes, return_index=True)[1])
 
 
-@functools.partial(programs.program, efforts=programs.ONCE)
+@programs.program
 def _unweighted_hessian(call: Call) -> Hessian:
     parts = call.method.parts(call.problem)
     problem = call.problem.replace(terms=(parts.loss.replace(weights=None), parts.g))
@@ -245,7 +245,7 @@ def run_traced(path: Path, limits: Limits) -> Solution:
     return jax.tree.map(lambda u: lax.collapse(u, 0, 2)[rows], solutions)
 
 
-_begin = programs.program(Path.begin, efforts=programs.ONCE)
+_begin = programs.program(Path.begin)
 
 
 @functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="position")

@@ -25,7 +25,7 @@ class Running(NamedTuple):
     carry: Lanes
 
 
-@functools.partial(programs.program, efforts=programs.ONCE, donate_argnames="whole")
+@functools.partial(programs.program, donate_argnames="whole")
 def _scatter(whole: Solution, lanes: jax.Array, part: Solution) -> Solution:
     return jax.tree.map(lambda out, u: out.at[lanes].set(u, mode="drop"), whole, part)
 

@@ -57,7 +57,7 @@ def _steps(
     return loop.advance(call.problem, call.method, limits, carry, left, blocks, spread.total)
 
 
-@functools.partial(programs.program, efforts=programs.ONCE, static_argnames="spread")
+@functools.partial(programs.program, static_argnames="spread")
 def _start(calls: Lanes, limits: Limits, alive: jax.Array, spread: Spread) -> Lanes:
     """The carry, with a lane axis wherever the steps will need one, so that one program runs them."""
 
@@ -68,9 +68,21 @@ def _start(calls: Lanes, limits: Limits, alive: jax.Array, spread: Spread) -> La
         def steps(call: Call, carry: Carry) -> Carry:
             return _steps(call, limits, carry, np.int32(0), np.int32(0), spread)
 
+        def likely(call: Call, carry: Carry) -> Carry:
+            def step(_: Any, state: Any) -> Any:
+                return call.method.step(call.problem, state)
+
+            kept = {name: getattr(carry, name) for name in ("record", "watch", "history")}
+            kept = jax.tree.map(lambda u: jnp.where(carry.running, u, u), kept)
+            return carry.replace(state=jax.lax.fori_loop(0, 2, step, carry.state), **kept)
+
+        # `vmap` traces a loop again for as long as it finds more lane axes. The bare steps show
+        # nearly all of them, at a fraction of the cost of the whole loop.
         carry = over_lanes(one, len(alive), calls, Lanes.stacked(alive))
-        later = jax.eval_shape(lambda: over_lanes(steps, len(alive), calls, carry))
-        return spread.left(carry.widened(later.varying, len(alive)))
+        for fn in likely, steps:
+            later = jax.eval_shape(functools.partial(over_lanes, fn, len(alive), calls, carry))
+            carry = carry.widened(later.varying, len(alive))
+        return spread.left(carry)
 
     return spread.locally(on_a_device, calls, limits, alive)
 

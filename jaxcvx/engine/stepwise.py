@@ -17,7 +17,7 @@ from jaxcvx.engine.progress import Pace, Progress
 from jaxcvx.storage import layout
 from jaxcvx.storage.checkpoint import Checkpoint, Journal, frozen, thawed
 
-_start = programs.program(Call.start, efforts=programs.ONCE)
+_start = programs.program(Call.start)
 
 
 @functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="carry")
@@ -38,7 +38,10 @@ def run_stepwise(
             if "solution" in saved:
                 return jax.device_put(layout.solution_like(like.record, saved["solution"]))
             resumed = thawed(saved["carry"], like)
-    with Progress(progress, int(limits.max_steps), "steps") as bar:
+    with (
+        programs.brief(call.is_brief(limits)),
+        Progress(progress, int(limits.max_steps), "steps") as bar,
+    ):
         carry = resumed[0] if resumed else _start(call, limits)
         pace = Pace(call, 1, mesh, progress or journal is not None)
         while True:

@@ -125,6 +125,7 @@ def _run_eagerly(
         else:
             family = padding.family(family)
     with (
+        programs.brief(family.template.is_brief(limits, family.grid.size)),
         Progress(progress, lanes, "lanes") as bar,
         Results(family.grid.size, bar, journal, spread.mesh) as results,
     ):

@@ -28,8 +28,8 @@ def arbitrary_vector(like: Tree) -> Tree:
     return unravel(bits.astype(flat.dtype) / 2.0**32 - 0.4)
 
 
-def ritz_values(apply: Map, like: Tree, steps: int = LANCZOS_STEPS) -> tuple[jax.Array, jax.Array]:
-    """Lanczos estimates of the eigenvalues, ascending, and each one's residual norm."""
+def _lanczos(apply: Map, like: Tree, steps: int) -> tuple[jax.Array, jax.Array]:
+    """The map on a Krylov space, as a tridiagonal matrix; and the norm of what that leaves out."""
     first, unravel = tree.ravel(arbitrary_vector(like))
     breakdown = 8 * tree.eps(like)
 
@@ -45,14 +45,30 @@ def ritz_values(apply: Map, like: Tree, steps: int = LANCZOS_STEPS) -> tuple[jax
     carry = jnp.zeros_like(first), first / tree.norm(first), tree.number(0, first)
     _, (alphas, betas) = lax.scan(step, carry, length=min(steps, first.size))
     beside = jnp.diag(betas[:-1], 1)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(jnp.diag(alphas) + beside + beside.T))
-    return values, lax.stop_gradient(abs(betas[-1] * vectors[-1]))
+    return lax.stop_gradient((jnp.diag(alphas) + beside + beside.T, betas[-1]))
+
+
+def ritz_values(apply: Map, like: Tree, steps: int = LANCZOS_STEPS) -> tuple[jax.Array, jax.Array]:
+    """Lanczos estimates of the eigenvalues, ascending, and each one's residual norm."""
+    matrix, left_out = _lanczos(apply, like, steps)
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, abs(left_out * vectors[-1])
 
 
 def largest_eigenvalue(apply: Map, like: Tree, steps: int = LANCZOS_STEPS) -> jax.Array:
     """The largest eigenvalue in magnitude, with the residual added so that it errs upwards."""
-    values, residuals = ritz_values(apply, like, steps)
-    return jnp.maximum(values[-1] + residuals[-1], -values[0])
+    matrix, left_out = _lanczos(apply, like, steps)
+
+    # A high power of the matrix projects onto the eigenvector. Loading LAPACK for `eigh` would add
+    # a fifth to the time of a first call.
+    def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
+        unit = tree.ratio(power, jnp.max(abs(power)))
+        return jnp.matmul(unit, unit, precision="highest"), None
+
+    power = lax.scan(square, matrix, length=jnp.finfo(matrix.dtype).nmant)[0]
+    projection = tree.ratio(power, jnp.trace(power))
+    value = tree.scaled_norm(jnp.matmul(matrix, projection, precision="highest"))
+    return tree.ratio(value, tree.norm(projection)) + left_out * jnp.sqrt(projection[-1, -1])
 
 
 def conjugate_gradients(

@@ -105,7 +105,8 @@ def cross_validate(
             ),
             strict=True,
         )
-        top, least = jnp.max(jnp.stack(tops)), jnp.min(jnp.stack(tops) * jnp.array(ratios, dtype))
+        xp = jnp if arrays.is_traced(tops) else np
+        top, least = xp.max(xp.stack(tops)), xp.min(xp.stack(tops) * np.array(ratios, dtype))
         count = STRENGTHS if strengths is None else arrays.as_count(strengths, "strengths")
         strengths = geometric_grid(factor * top, count, least / top)
     strengths = arrays.as_array(strengths, "strengths", shape=(None,), dtype=dtype)

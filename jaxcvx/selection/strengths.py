@@ -64,18 +64,20 @@ def lambda_max(loss: Function, penalty: Any) -> jax.Array:
 def automatic_range(loss: Loss, penalty: Function, top: Any = None) -> tuple[Any, float]:
     """A strength at which the fit is all but empty, and the share of it at which it hardly matters."""
     (rows, features), terms = loss.X.shape, arrays.cast(as_sum(penalty).terms, loss.y.dtype)
-    ratio, ones = 1e-3 if rows > features else 1e-2, jnp.ones(loss.shape, loss.X.work_dtype)
-    weight = sum(2 * term.cost(ones) / ones.size for term in terms if term.smooth)
+    ratio = 1e-3 if rows > features else 1e-2
+    ones = arrays.on_device(np.ones(loss.shape, loss.X.work_dtype))
+    ridges = [term for term in terms if term.smooth]
     # The kink of an elastic net may have the weight 0.
-    kinks = [term.cost(ones) for term in terms if not (term.smooth or term.is_set)]
-    if arrays.is_traced(kinks) or sum(kinks) > 0 or not any(term.smooth for term in terms):
+    kinks = [term.cost(ones) for term in terms if ridges and not (term.smooth or term.is_set)]
+    if not ridges or arrays.is_traced(kinks) or sum(kinks) > 0:
         top = top or lambda_max(loss, penalty)
     else:
         # A ridge counts against the curvature, which the sum of the variances bounds.
         spread = deviations(loss, np.ones((1, rows)))[0] ** 2
         spread = spread if loss.intercept else loss.diagonal(ones).reshape(features, -1)[:, 0]  # type: ignore[union-attr]
+        weight = sum(2 * term.cost(ones) / ones.size for term in ridges)
         top, ratio = top or 10 * jnp.sum(spread) / weight, ratio**2
-    if not arrays.is_traced(top) and not 0 < top < np.inf:
+    if not arrays.is_traced(top) and not 0 < float(top) < np.inf:
         raise ValueError("No feature bears on the target: every strength gives the empty fit.")
     return top, ratio
 
@@ -125,7 +127,7 @@ def _null_gradient(loss: Function, g: Function, zero: Tree) -> Tree:
     return gradient[0] if loss.intercept else gradient
 
 
-_run = programs.program(Call.run)
+_run = programs.program(Call.run, efforts=(1, 1))
 
 
 def _minimiser(problem: Function) -> Tree:

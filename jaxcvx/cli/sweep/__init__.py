@@ -11,7 +11,10 @@ from typing import Any
 from jaxcvx.cli.options import count, folded, number
 from jaxcvx.cli.output import check_outputs
 from jaxcvx.cli.sweep import data, model, report
+from jaxcvx.core import programs
 
+BRIEF_WORK = 2**22
+"""Entries of X times strengths. The process makes one sweep, so below this compiling costs more."""
 _SYNONYMS = {"lasso": "l1", "ridge": "l2", "squaredl2": "l2", "table": "csv", "svmlight": "libsvm"}
 _positive = number(lambda value: value > 0, "a positive number")
 _fraction = number(lambda value: 0 < value < 1, "a number between 0 and 1")
@@ -64,7 +67,8 @@ def run(options: argparse.Namespace) -> int:
     model.check(options)
     figure = None if options.plot is None else report.new_figure(options.plot)
     dataset, started = data.load(options), time.perf_counter()
-    path = model.fit(dataset, options)
+    with programs.brief(dataset.X.size * options.grid <= BRIEF_WORK):
+        path = model.fit(dataset, options)
     facts = report.facts(dataset, path, options) | {"seconds": time.perf_counter() - started}
     try:
         report.write_files(dataset, path, facts, options)

@@ -138,10 +138,10 @@ def _strengths(
     if not np.isfinite(squares).all():
         feature = dataset.features[np.isfinite(squares).argmin()]
         raise dataset.refuse(f"the feature {feature!r} is too large to square; rescale it")
-    units = deviations(loss, np.ones((1, loss.n_terms)))
+    units = np.asarray(deviations(loss, np.ones((1, loss.n_terms))))
     if not np.any(units if options.intercept else squares):
         raise dataset.refuse("every feature is constant, so there is nothing to learn from")
-    whole = standardised(loss, np.asarray(units)[0] if options.standardize else None)
+    whole = standardised(loss, units[0] if options.standardize else None)
     try:
         largest, ratio = automatic_range(whole, penalty, options.largest)
     except ValueError as error:
