@@ -148,14 +148,14 @@ class FiniteSum(UserFunction):
 
     def batch(self, index: jax.Array | None) -> Batch:
         if index is None:
-            return _Rows(self)
-        return _Rows(self.replace(args=jax.tree.map(lambda u: u[index], self.args)))
+            return _FiniteSumBatch(self)
+        return _FiniteSumBatch(self.replace(args=jax.tree.map(lambda u: u[index], self.args)))
 
     def term_smoothness(self) -> jax.Array | None:
         return self.smoothness
 
 
-class _Rows(Module):
+class _FiniteSumBatch(Module):
     """Rows of a `FiniteSum`. Nothing is known of their form, so a slope is a whole gradient."""
 
     rows: FiniteSum

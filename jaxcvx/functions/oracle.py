@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.closure import Closure
-from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import modules
 from jaxcvx.core.tree import Scalar, Tree
@@ -80,10 +80,9 @@ class Oracle(UserFunction):
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
         value, slope, error = self._ask(x)
-        offset = value - tree.dot(slope, x) - error
-        size = abs(value) + tree.abs_dot(slope, x)
-        minorant = Minorant(slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), size)
-        return Evaluation(value, slope, minorant)
+        return Evaluation.by_tangent(x, value - error, slope, None, abs(value))._replace(
+            value=value
+        )
 
     def hoisted(self, x: Tree) -> Function:
         if self.host or isinstance(self.fn, Closure):
@@ -133,9 +132,14 @@ def _read(answer: Any, x: Tree, xp: Any) -> Linearisation:
     return Linearisation(value, structure.unflatten(parts), error)
 
 
+def holds_oracle(f: Function) -> bool:
+    """Whether some part of f is an `Oracle`, which may be inexact and has no second derivative."""
+    return any(isinstance(node, Oracle) for node in modules(f))
+
+
 def linearise(f: Function, x: Tree) -> Linearisation:
     """The value and a subgradient of any function, with the error of the oracles inside it."""
-    if not any(isinstance(node, Oracle) for node in modules(f)):
+    if not holds_oracle(f):
         value, slope = f.value_and_subgradient(x)
         return Linearisation(value, slope, tree.number(0, x))
     value, _, (slope, offset, _) = f.evaluate(x)

@@ -2,40 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxcvx.core import arrays, tree
-from jaxcvx.core.evaluation import Evaluation, Minorant
+from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint, static
-from jaxcvx.core.tree import Scalar, Tree
-
-
-class Relaxed(NamedTuple):
-    """The negated dual function at some multipliers, and the subproblem's solution there."""
-
-    value: jax.Array
-    slope: Tree
-    point: Tree
-    size: Scalar
-    """The magnitude of the numbers that the value was summed from."""
-    error: jax.Array | None = None
-    """For an inexact subproblem: an estimate of how far the function lies above `value`."""
-
-    @staticmethod
-    def of(x: Tree, point: Tree, costs: Tree, residual: Tree) -> Relaxed:
-        """From the terms of the point's cost, and its residual in the relaxed constraints."""
-        value = -tree.sum_of(lambda u: u, costs) - tree.dot(x, residual)
-        size = tree.sum_of(abs, costs) + tree.abs_dot(x, residual)
-        return Relaxed(value, tree.scale(-1, residual), point, size)
-
-    def evaluation(self, x: Tree) -> Evaluation:
-        offset = self.value - tree.dot(self.slope, x)
-        cut = Minorant(self.slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), self.size)
-        return Evaluation(self.value, self.slope, cut)
+from jaxcvx.core.tree import Tree
+from jaxcvx.methods.subgradient.lagrangian import Relaxed
 
 
 class Relaxation(Function):

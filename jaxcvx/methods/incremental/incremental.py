@@ -97,7 +97,7 @@ class Incremental(IncrementalMethod):
 
     def parts(self, problem: Function) -> FiniteParts:
         whole, visited = as_sum(problem), self._visited(problem)
-        kept = tuple(term for term in whole.terms if not any(term is C for C in visited))
+        kept = tuple(term for term in whole.terms if term not in visited)
         return super().parts(whole.replace(terms=kept) if kept else whole)
 
     def _visited(self, problem: Function) -> list[Function]:

@@ -19,7 +19,7 @@ from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import Parts, proximable
 from jaxcvx.functions.rules.sum import as_sum, sum_of
-from jaxcvx.methods.polyhedral.cuts import Cut, ask
+from jaxcvx.methods.polyhedral.cuts import ask
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import Answer, ExactPart, Master, minimise_model
 from jaxcvx.methods.polyhedral.monotropic import TREATMENTS, MonotropicProgram, as_program
@@ -100,7 +100,7 @@ class PolyhedralApproximation(Method):
         u, reply = tree.flat(x), ask(_cut_models(program), x)
         pieces, images = zip(*(term.at(x) for term in program.terms), strict=True)
 
-        unasked = [term for term in terms if not any(term is model for model in program.outer)]
+        unasked = [term for term in terms if term not in program.outer]
         prices = [tree.norm(term.subgradient(x)) for term in unasked]
         price, length = sum(prices) + jnp.sum(reply.cut.norm), tree.norm(u)
         for term, z in zip(program.terms[1:], images[1:], strict=True):
@@ -143,7 +143,7 @@ class PolyhedralApproximation(Method):
         ]
 
         # The dual value at λ. It is a bound if λ is orthogonal to the subspace of the images of x.
-        cut: Cut = jax.tree.map(lambda a: jnp.sum(a, axis=0), jax.vmap(Hull.mean)(cuts))
+        cut = jax.vmap(Hull.mean)(cuts).total()
         slopes = jnp.concatenate([u[:0], *(r.slope for r in refined[1:])])
         excess = tree.norm(cut.slope + refined[0].slope + slopes @ ties)
         price = cut.norm + tree.norm(refined[0].slope) + tree.norm(abs(slopes) @ abs(ties))

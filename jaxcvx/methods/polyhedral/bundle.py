@@ -9,10 +9,11 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.module import static
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts, SplitError
+from jaxcvx.methods.polyhedral.explicit_sets import has_bounds
 from jaxcvx.methods.polyhedral.master import solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import Proximity, lost_in_rounding
-from jaxcvx.methods.polyhedral.working_set import has_bounds, solve_on_working_set, unblocked_share
+from jaxcvx.methods.polyhedral.working_set import solve_on_working_set, unblocked_share
 
 LEAST_SHARE = 0.01
 """At least this share of the first slope counts as free, however much the bounds block."""

@@ -12,9 +12,9 @@ from jaxcvx.core import tree
 from jaxcvx.core.capabilities import DualFunction
 from jaxcvx.core.evaluation import Minorant
 from jaxcvx.core.function import Function
-from jaxcvx.core.module import Module, modules
+from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
-from jaxcvx.functions.oracle import Oracle, linearise
+from jaxcvx.functions.oracle import linearise
 from jaxcvx.functions.rules.sum import as_sum
 
 MOST_REMEMBERED = 2**17
@@ -33,6 +33,10 @@ class Cut(NamedTuple):
     size: jax.Array
     norm: jax.Array
     primal: Any = ()
+
+    def total(self) -> Cut:
+        """The sum of cuts that are stacked along a leading axis."""
+        return jax.tree.map(lambda u: jnp.sum(u, axis=0), self)
 
     def minorant(self, x: Tree) -> Minorant:
         slope = tree.ravel(x)[1](self.slope)
@@ -56,17 +60,12 @@ class Reply(NamedTuple):
         return jnp.sum(self.cut.slope, axis=0)
 
 
-def holds_oracle(f: Function) -> bool:
-    return any(isinstance(node, Oracle) for node in modules(f))
-
-
 def _ask_term(term: Function, x: Tree) -> tuple[tuple[jax.Array, ...], Tree]:
     """The slope, the three values of `Reply` and the size; and a Lagrangian term's primal point."""
     if isinstance(term, DualFunction):
-        found = term.relaxed(x)
-        value, slope, error = found.value, found.slope, getattr(found, "error", None)
+        value, slope, point, size, error = term.relaxed(x)
         high = value if error is None else value + error
-        return (tree.flat(slope), value, value, high, found.size), found.point
+        return (tree.flat(slope), value, value, high, size), point
     value, slope, error = linearise(term, x)
     size = abs(value) + tree.abs_dot(slope, x)
     return (tree.flat(slope), value - error, value, value + error, size), None

@@ -13,12 +13,12 @@ from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Scalar
 from jaxcvx.duality.split import Parts
 from jaxcvx.functions.rules.sum import Zero
+from jaxcvx.methods.polyhedral.explicit_sets import flattened, has_bounds
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
 from jaxcvx.methods.polyhedral.master import GROWTH, ExactPart, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import GOOD
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
-from jaxcvx.methods.polyhedral.working_set import flattened, has_bounds
 
 MOST_FACES = 256
 """Up to this many faces of a box bound the central ball; beyond, only its centre is in the box."""

@@ -12,7 +12,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_number
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.tree import Scalar
+from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts
 from jaxcvx.methods.polyhedral.cuts import Cut
 from jaxcvx.methods.polyhedral.linear_master import least_of_mean
@@ -69,8 +69,10 @@ class LevelBundle(OuterMethod):
         super().__init__(capacity, partial=False, separate=False, primal=primal)
         self.level = as_number(level, "level", positive=True, below=1)
 
-    def _first_memory(self, parts: Parts, state: OuterState) -> Levels:
-        return Levels(state.step_size * state.gauge.first_slope**2, state.aggregate())
+    def init(self, problem: Function, x0: Tree) -> OuterState:
+        state = super().init(problem, x0)
+        depth = state.step_size * state.gauge.first_slope**2
+        return state.replace(memory=Levels(depth=depth, proof=state.aggregate()))
 
     def _proof(self, state: OuterState) -> Cut:
         return state.memory.proof

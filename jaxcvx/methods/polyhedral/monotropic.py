@@ -13,12 +13,10 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import SplitError, proximable
 from jaxcvx.functions.penalties.entrywise import Entrywise
-from jaxcvx.functions.rules.composed import Composed
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
-from jaxcvx.functions.sets.constraint import Constraint
+from jaxcvx.methods.polyhedral.explicit_sets import ExplicitSet, has_bounds
 from jaxcvx.methods.polyhedral.inner import has_vertices
 from jaxcvx.methods.polyhedral.pieces import EntrywisePiece, ExactPiece, HullPiece, Piece
-from jaxcvx.methods.polyhedral.working_set import has_bounds
 
 TREATMENTS = "exact", "outer", "inner"
 
@@ -50,17 +48,13 @@ def _itself(x: Tree) -> Tree:
     return x
 
 
-def _unwrapped(term: Function) -> tuple[Function, Any]:
-    return (term.function, term.A.matvec) if isinstance(term, Composed) else (term, _itself)
-
-
-def _is_affine_set(term: Function) -> TypeGuard[Constraint]:
-    return isinstance(term, Constraint) and term.affine
+def _is_affine_set(term: Function) -> TypeGuard[ExplicitSet]:
+    return isinstance(term, ExplicitSet) and term.affine
 
 
 def default_treatment(term: Function) -> str:
     """Exact where there is a cheap prox; else inner for a set and outer for a cost."""
-    f, _ = _unwrapped(term)
+    f, _ = term.unmapped()
     if term.linear or _is_affine_set(term) or (f.supports("prox") and not f.n_terms):
         return "exact"
     return "inner" if term.is_set else "outer"
@@ -68,10 +62,10 @@ def default_treatment(term: Function) -> str:
 
 def _term(term: Function, treatment: str, method: str) -> Term:
     """A term with variables of its own."""
-    f, image = _unwrapped(term)
+    f, image = term.unmapped()
     if treatment == "exact" and _is_affine_set(term):
         if term.equality:
-            return Term(lambda restore: Piece(term, restore), term.residuals)
+            return Term(lambda restore: Piece(f, restore), term.residuals)
         f, image = Entrywise(lower=jnp.asarray(-jnp.inf), upper=jnp.asarray(0.0)), term.residuals
     if treatment == "exact" and f.supports("prox"):
         return Term(lambda restore: ExactPiece(f, restore), image)
@@ -116,13 +110,13 @@ def as_program(
     else:
         g, rest = proximable(exact, eager=True)
         home = Term(lambda restore: ExactPiece(g, restore), _itself)
-        housed = [term for term in exact if not any(term is other for other in rest)]
+        housed = [term for term in exact if term not in rest]
 
     models, others = [], []
     for term, how in pairs:
-        if any(term is other for other in housed):
+        if term in housed:
             continue
-        if how == "outer" and not term.is_set and not _unwrapped(term)[0].separable:
+        if how == "outer" and not term.is_set and not term.unmapped()[0].separable:
             models.append(term)
         else:
             others.append(_term(term, how, method))

@@ -14,19 +14,20 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count, as_flag
-from jaxcvx.core.capabilities import DualFunction
+from jaxcvx.core.capabilities import DualFunction, Spectral
 from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
-from jaxcvx.core.module import Module, modules, static
+from jaxcvx.core.module import Module, static
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import Sides, fenchel_bound
 from jaxcvx.duality.split import Parts, SplitError, proximable, refuse
+from jaxcvx.functions.oracle import holds_oracle
 from jaxcvx.functions.rules.sum import as_sum, sum_of
-from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, holds_oracle, lies_above
+from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, lies_above
 from jaxcvx.methods.polyhedral.gauge import Gauge
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import ExactPart, Master
@@ -58,7 +59,7 @@ class OuterState(Module):
 
     def aggregate(self) -> Cut:
         """The cut that the weights make of all the others."""
-        return jax.tree.map(lambda u: jnp.sum(u, axis=0), jax.vmap(Hull.mean)(self.cuts))
+        return jax.vmap(Hull.mean)(self.cuts).total()
 
     def steepness(self) -> jax.Array:
         """The mean norm of the slopes that the aggregate is made of."""
@@ -136,9 +137,6 @@ class OuterMethod(Method):
         room = min(MOST_CUTS, MOST_ROWS // models, max(MOST_ENTRIES // (size * models), 40))
         return max(min(2 * size + 10, room), 4)
 
-    def _first_memory(self, parts: Parts, state: OuterState) -> Any:
-        return ()
-
     def init(self, problem: Function, x0: Tree) -> OuterState:
         f, g, _ = parts = self.parts(problem)
         models, x = self._models(f), parts.feasible(x0)
@@ -154,7 +152,8 @@ class OuterMethod(Method):
         here = value, reply.slope
         gauge = Gauge.of(u, *here, *lax.cond(any_lane(elsewhere), at_origin, lambda: here))
         capacity = self.capacity or self._default_capacity(len(u), len(models))
-        state = OuterState(
+        tested = f.convex and not all(map(_has_closed_form, as_sum(f).terms))
+        return OuterState(
             x=x,
             value=value,
             at_centre=reply,
@@ -162,13 +161,10 @@ class OuterMethod(Method):
             step_size=gauge.first_step,
             evaluations=1 + elsewhere.astype(jnp.int32),
             gauge=gauge,
-            witnesses=Witnesses.of(u, reply, capacity)
-            if f.convex and _holds_users_code(f)
-            else None,
+            witnesses=Witnesses.of(u, reply, capacity) if tested else None,
             refuted=jnp.asarray(False),
             memory=(),
         )
-        return state.replace(memory=self._first_memory(parts, state))
 
     def _master(self, parts: Parts, state: OuterState) -> tuple[Master, jax.Array]:
         """The master at the centre, with levels measured from f there; and that value of f."""
@@ -252,7 +248,7 @@ class OuterMethod(Method):
 def _has_no_more_to_say(term: Function, x: Tree) -> bool:
     """Whether `evaluate` would only repeat the reply. An inexact subproblem may verify its value."""
     if isinstance(term, DualFunction):
-        return getattr(jax.eval_shape(term.relaxed, x), "error", None) is None
+        return jax.eval_shape(term.relaxed, x).error is None
     return holds_oracle(term) or term.linear
 
 
@@ -261,13 +257,12 @@ def _known_evaluation(problem: Function, f: Function, state: OuterState) -> Eval
     same_split = len(as_sum(Sides.of(problem).f).terms) == len(as_sum(f).terms)
     if not same_split or not all(_has_no_more_to_say(term, state.x) for term in as_sum(f).terms):
         return None
-    minorant = jax.tree.map(lambda u: jnp.sum(u, axis=0), state.at_centre.cut).minorant(state.x)
+    minorant = state.at_centre.cut.total().minorant(state.x)
     return Evaluation(jnp.sum(state.at_centre.value), minorant.slope, minorant)
 
 
-def _holds_users_code(f: Function) -> bool:
-    """Only then may an oracle contradict itself."""
-    return any(
-        hasattr(node, "fn") or not type(node).__module__.startswith("jaxcvx.")
-        for node in modules(f)
-    )
+def _has_closed_form(term: Function) -> bool:
+    """Whether the term is of a known kind and calls no user's code, so that its cuts need no test."""
+    f = term.unmapped()[0].unscaled()[1]
+    known = f.polyhedral or f.quadratic or f.as_loss() or f.supports("prox")
+    return bool(known or isinstance(f, DualFunction | Spectral)) and not f.supports("hoisted")

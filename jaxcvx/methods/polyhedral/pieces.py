@@ -17,8 +17,8 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Tree
 from jaxcvx.methods.polyhedral import inner
 from jaxcvx.methods.polyhedral.breakpoints import Tangents, piecewise_prox, where_slope_is
+from jaxcvx.methods.polyhedral.explicit_sets import flattened, has_bounds
 from jaxcvx.methods.polyhedral.hull import Hull
-from jaxcvx.methods.polyhedral.working_set import flattened, has_bounds
 
 BREAKPOINTS = 16
 MOST_VERTICES = 64

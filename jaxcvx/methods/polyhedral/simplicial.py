@@ -16,9 +16,10 @@ from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module, static
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Parts, proximable
+from jaxcvx.functions.oracle import holds_oracle
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.polyhedral import inner
-from jaxcvx.methods.polyhedral.cuts import Cut, ask, holds_oracle
+from jaxcvx.methods.polyhedral.cuts import Cut, ask
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
 from jaxcvx.methods.polyhedral.master import ExactPart, Master

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
-from jaxcvx.functions.penalties.entrywise import Entrywise
+from jaxcvx.methods.polyhedral.explicit_sets import flattened
 from jaxcvx.methods.polyhedral.master import ExactPart, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterState
 
@@ -20,16 +20,6 @@ IN_USE = 0.9
 that a working set that is too small still changes."""
 NEWEST = 0.1
 """The weight of a violation by the latest subproblem solution, beside one by the aggregate."""
-
-
-def has_bounds(g: Function) -> bool:
-    return isinstance(g, Entrywise) and g.lower is not None
-
-
-def flattened(g: Function, x: tree.Tree) -> Entrywise:
-    """Entrywise g with one number of each kind for each entry of the flattened x."""
-    shape = x.shape if isinstance(x, jax.Array) else (tree.size(x),)
-    return jax.tree.map(lambda part: jnp.broadcast_to(part, shape).ravel(), g)
 
 
 def unblocked_share(g: Function, x: tree.Tree, slope: jax.Array) -> jax.Array:

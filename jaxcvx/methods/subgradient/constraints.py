@@ -12,15 +12,14 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
-from jaxcvx.core.module import modules
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.split import Parts, proximable, refuse
-from jaxcvx.functions.oracle import Oracle
+from jaxcvx.functions.oracle import holds_oracle
 from jaxcvx.functions.penalties.weighted import spread
 from jaxcvx.functions.rules.sum import as_sum, sum_of
-from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.functions.sets.section import is_box
 from jaxcvx.functions.sets.set import SLACK
+from jaxcvx.methods.polyhedral.explicit_sets import ExplicitSet
 
 OVERSHOOT = 0.1
 """The first step back into the set goes this share of the way out beyond the boundary."""
@@ -46,15 +45,11 @@ def split(problem: Function, method: str, *, equations: bool = False) -> Constra
     whole = as_sum(problem)
     sets = [term for term in whole.terms if term.is_set]
     kept_out = [term for term in sets if equations and is_explicit(term)]
-    C, rest = proximable([term for term in sets if not _among(term, kept_out)])
-    constraints = tuple(term for term in sets if _among(term, kept_out + rest))
+    C, rest = proximable([term for term in sets if term not in kept_out])
+    constraints = tuple(term for term in sets if term in kept_out + rest)
     refuse(method, constraints, has_residuals, "")
     f = sum_of([term for term in whole.terms if not term.is_set])
     return Constrained(f, C, constraints, whole.constant)
-
-
-def _among(term: Function, terms: Sequence[Function]) -> bool:
-    return any(term is other for other in terms)
 
 
 def _core(term: Function) -> Function:
@@ -63,7 +58,7 @@ def _core(term: Function) -> Function:
 
 def is_explicit(term: Function) -> bool:
     """Whether the set is given by residuals of its own, and not only by a projection."""
-    return isinstance(_core(term), Constraint)
+    return isinstance(_core(term), ExplicitSet)
 
 
 def is_signed(term: Function) -> bool:
@@ -86,7 +81,7 @@ def cuts_are_exact(term: Function) -> bool:
     not passed on by a constraint.
     """
     exact = is_explicit(term) or _core(term).separable
-    return exact and not any(isinstance(node, Oracle) for node in modules(term))
+    return exact and not holds_oracle(term)
 
 
 def residuals(term: Function, x: Tree) -> jax.Array:

@@ -21,12 +21,12 @@ from jaxcvx.duality.certificate import ROUNDING
 from jaxcvx.duality.split import SplitError
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.methods.subgradient.least_norm import Subgradients
-from jaxcvx.methods.subgradient.line import Probe, SignChange, minimise_along, prober
+from jaxcvx.methods.subgradient.line import OracleCall, SignChange, flat_oracle, minimise_along
 
 
 class LeastNormState(Module):
     x: Tree
-    here: Probe
+    here: OracleCall
     hull: Subgradients
     step_size: jax.Array
     evaluations: jax.Array
@@ -59,7 +59,7 @@ class _Descent(Method):
         return sum_of(terms)
 
     def _start(self, problem: Function, x0: Tree) -> LeastNormState:
-        here = prober(self.parts(problem), x0)(tree.flat(x0))
+        here = flat_oracle(self.parts(problem), x0)(tree.flat(x0))
         hull = Subgradients.of(here, min(self.memory, 2 * len(here.x) + 3))
         zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
         length = _unit_length(here, slope)
@@ -67,9 +67,9 @@ class _Descent(Method):
         scales = slope, abs(here.gradient), bottom
         return LeastNormState(x0, here, hull, zero, jnp.int32(1), length, zero, *scales, None)
 
-    def _search(self, probe: Any, state: LeastNormState) -> SignChange:
+    def _search(self, oracle: Any, state: LeastNormState) -> SignChange:
         w = state.hull.point
-        return minimise_along(probe, state.here, -tree.ratio(w, tree.scaled_norm(w)), state.length)
+        return minimise_along(oracle, state.here, -tree.ratio(w, tree.scaled_norm(w)), state.length)
 
     def _moved(self, state: LeastNormState, line: SignChange, moves: jax.Array) -> LeastNormState:
         here = tree.where(moves, line.before, state.here)
@@ -133,7 +133,7 @@ class SteepestDescent(_Descent):
 
     def step(self, problem: Function, state: LeastNormState) -> LeastNormState:
         f = self.parts(problem)
-        line = self._search(prober(f, state.x), state)
+        line = self._search(flat_oracle(f, state.x), state)
         # A move below the rounding of the earlier ones is none, even as x closes in on 0.
         return self._explored(
             f, self._moved(state, line, line.low > tree.eps(state.x) * state.extent)
@@ -141,7 +141,7 @@ class SteepestDescent(_Descent):
 
     def _explored(self, f: Function, state: LeastNormState) -> LeastNormState:
         """Collect subgradients at x until their hull shows the one of least norm."""
-        here, probe, eps = state.here, prober(f, state.x), tree.eps(state.x)
+        here, oracle, eps = state.here, flat_oracle(f, state.x), tree.eps(state.x)
         hull = Subgradients.of(here, state.hull.capacity)
         if f.smooth:
             return state.replace(hull=hull)
@@ -152,7 +152,7 @@ class SteepestDescent(_Descent):
             hull, count, done = old
             norm = tree.scaled_norm(hull.point)
             uphill = tree.ratio(hull.point, norm)
-            at = probe(here.x - beside * uphill)
+            at = oracle(here.x - beside * uphill)
             steep = ~(at.gradient @ uphill < norm - eps**0.5 * norm) | ~jnp.isfinite(at.value)
             wider = hull.added(at.gradient, at.error_at(here)).least_norm(wanted=~done & ~steep)
             last = steep | ~(tree.scaled_norm(wider.point) < norm)
@@ -199,7 +199,7 @@ class EpsilonDescent(_Descent):
 
     def step(self, problem: Function, state: LeastNormState) -> LeastNormState:
         old, hull, w, epsilon = state.here, state.hull, state.hull.point, state.epsilon
-        line = self._search(prober(self.parts(problem), state.x), state)
+        line = self._search(flat_oracle(self.parts(problem), state.x), state)
         state = self._moved(state, line, line.before.value < old.value - epsilon)
         here = state.here
         found = _across(line, w, here, epsilon)
@@ -214,7 +214,7 @@ class EpsilonDescent(_Descent):
         return state.replace(hull=hull, epsilon=epsilon)
 
 
-def _across(line: SignChange, w: jax.Array, here: Probe, epsilon: jax.Array) -> Any:
+def _across(line: SignChange, w: jax.Array, here: OracleCall, epsilon: jax.Array) -> Any:
     """A mix of the subgradients on both sides of the line's minimiser, and its error at `here`.
 
     The mix that is orthogonal to w is an ε-subgradient. This one leans as much further against w
@@ -229,7 +229,7 @@ def _across(line: SignChange, w: jax.Array, here: Probe, epsilon: jax.Array) -> 
     return tree.move(one, share, tree.sub(other, one))
 
 
-def _unit_length(at: Probe, slope: jax.Array) -> jax.Array:
+def _unit_length(at: OracleCall, slope: jax.Array) -> jax.Array:
     """A length on the scale of the problem at this point."""
     length = tree.scaled_norm(at.x) + tree.ratio(abs(at.value), slope)
     return jnp.where(length > 0, length, 1)

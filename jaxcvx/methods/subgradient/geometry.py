@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,27 +49,22 @@ class Geometry(Module):
 class Entropy(Geometry):
     """On `Simplex(r)`: xᵢ ← xᵢ·exp(−α·gᵢ/r), rescaled to sum to r. Subgradients count by ‖g‖∞."""
 
-    def step(self, x: Tree, gradient: Tree, step_size: Scalar, C: Function) -> Tree:
+    def step(self, x: Tree, gradient: Tree, step_size: Scalar, C: Any) -> Tree:
         v, restore = tree.ravel(x)
         # An entry that has underflowed must be able to come back.
         logits = jnp.log(jnp.maximum(v, jnp.finfo(v.dtype).tiny))
-        logits -= tree.ratio(step_size, _radius(C)) * tree.flat(gradient)
-        return restore(_radius(C) * jax.nn.softmax(logits))
+        logits -= tree.ratio(step_size, C.radius) * tree.flat(gradient)
+        return restore(C.radius * jax.nn.softmax(logits))
 
     def dual_norm(self, gradient: Tree) -> jax.Array:
         return tree.max_abs(gradient)
 
-    def start(self, x: Tree, C: Function) -> Tree:
+    def start(self, x: Tree, C: Any) -> Tree:
         v, restore = tree.ravel(x)
-        return restore(jnp.where(jnp.all(v > 0), v, v + INWARD * (_radius(C) / len(v) - v)))
+        return restore(jnp.where(jnp.all(v > 0), v, v + INWARD * (C.radius / len(v) - v)))
 
-    def reach(self, x: Tree, C: Function) -> Scalar:
-        return _radius(C) * math.sqrt(2 * math.log(tree.size(x)))
+    def reach(self, x: Tree, C: Any) -> Scalar:
+        return C.radius * math.sqrt(2 * math.log(tree.size(x)))
 
     def fits(self, C: Function) -> bool:
         return isinstance(C, Simplex)
-
-
-def _radius(C: Function) -> Scalar:
-    assert isinstance(C, Simplex)
-    return C.radius

@@ -11,22 +11,35 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_flag, as_point
 from jaxcvx.core.closure import Closure
+from jaxcvx.core.evaluation import Evaluation, Minorant
 from jaxcvx.core.function import Function
 from jaxcvx.core.module import complaint
-from jaxcvx.core.tree import Tree
+from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.methods.subgradient.cuts import FeasibleCut
 
 
-class DualValue(NamedTuple):
-    """The negated dual's value and subgradient, and the minimiser that they come from.
-
-    `size` is that of the numbers summed in the value.
-    """
+class Relaxed(NamedTuple):
+    """The negated dual function at some multipliers, and the subproblem's solution there."""
 
     value: jax.Array
     slope: Tree
     point: Tree
-    size: jax.Array
+    size: Scalar
+    """The magnitude of the numbers that the value was summed from."""
+    error: jax.Array | None = None
+    """For an inexact subproblem: an estimate of how far the function lies above `value`."""
+
+    @staticmethod
+    def of(x: Tree, point: Tree, costs: Tree, residual: Tree) -> Relaxed:
+        """From the terms of the point's cost, and its residual in the relaxed constraints."""
+        value = -tree.sum_of(lambda u: u, costs) - tree.dot(x, residual)
+        size = tree.sum_of(abs, costs) + tree.abs_dot(x, residual)
+        return Relaxed(value, tree.scale(-1, residual), point, size)
+
+    def evaluation(self, x: Tree) -> Evaluation:
+        offset = self.value - tree.dot(self.slope, x)
+        cut = Minorant(self.slope, lambda s: jnp.where(s == 1, offset, -jnp.inf), self.size)
+        return Evaluation(self.value, self.slope, cut)
 
 
 class LagrangianDual(Function):
@@ -88,12 +101,12 @@ class LagrangianDual(Function):
             )
         return FeasibleCut(tree.scale(-1, usage), -cost, abs(cost), jnp.ones_like(cost))
 
-    def relaxed(self, multipliers: Tree) -> DualValue:
+    def relaxed(self, multipliers: Tree) -> Relaxed:
         multipliers = as_point(multipliers)
         point = self.primal(multipliers)
         cut = self.cut(point, multipliers)
         value = cut.offset + tree.dot(cut.slope, multipliers)
-        return DualValue(value, cut.slope, point, cut.size + tree.abs_dot(cut.slope, multipliers))
+        return Relaxed(value, cut.slope, point, cut.size + tree.abs_dot(cut.slope, multipliers))
 
     def value_and_subgradient(self, x: Tree) -> tuple[jax.Array, Tree]:
         return self.relaxed(x)[:2]

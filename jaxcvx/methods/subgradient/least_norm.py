@@ -11,7 +11,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.module import Module
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
-from jaxcvx.methods.subgradient.line import Probe
+from jaxcvx.methods.subgradient.line import OracleCall
 
 
 class Subgradients(Module):
@@ -20,7 +20,7 @@ class Subgradients(Module):
     hull: Hull
 
     @staticmethod
-    def of(at: Probe, capacity: int) -> Subgradients:
+    def of(at: OracleCall, capacity: int) -> Subgradients:
         return Subgradients(Hull.of((at.gradient, at.error), capacity, at.x.dtype))
 
     @property
@@ -49,7 +49,7 @@ class Subgradients(Module):
     def added(self, gradient: jax.Array, error: jax.Array) -> Subgradients:
         return Subgradients(self.hull.added((gradient, error))[0])
 
-    def carried(self, old: Probe, new: Probe, most: jax.Array) -> Subgradients:
+    def carried(self, old: OracleCall, new: OracleCall, most: jax.Array) -> Subgradients:
         """Move the errors to `new`, whose subgradient takes the weight of those above `most`."""
         (rows, errors), weights = self.hull.points, self.hull.weights
         errors = jnp.maximum(errors + (new.value - old.value) - rows @ (new.x - old.x), 0)

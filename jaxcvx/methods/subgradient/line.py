@@ -17,7 +17,7 @@ MOST_TRIALS = 120
 """Enough to find a bracket at 4⁶⁰ times the guess, and to halve it down to rounding."""
 
 
-class Probe(NamedTuple):
+class OracleCall(NamedTuple):
     """What f says at a point. Points and subgradients are flat vectors."""
 
     x: jax.Array
@@ -25,21 +25,21 @@ class Probe(NamedTuple):
     gradient: jax.Array
     error: jax.Array
 
-    def error_at(self, other: Probe) -> jax.Array:
+    def error_at(self, other: OracleCall) -> jax.Array:
         """The ε for which this subgradient is an ε-subgradient at `other`."""
         below = other.value - self.value - self.gradient @ (other.x - self.x)
         return jnp.maximum(below + self.error, 0)
 
 
-def prober(f: Function, like: Any) -> Any:
-    """The map from a flat point to its `Probe`."""
+def flat_oracle(f: Function, like: Any) -> Any:
+    """The map from a flat point to its `OracleCall`."""
     restore = tree.ravel(like)[1]
 
-    def probe(x: jax.Array) -> Probe:
+    def oracle(x: jax.Array) -> OracleCall:
         value, gradient, error = linearise(f, restore(x))
-        return Probe(x, value, tree.flat(gradient), error)
+        return OracleCall(x, value, tree.flat(gradient), error)
 
-    return probe
+    return oracle
 
 
 class SignChange(NamedTuple):
@@ -47,12 +47,14 @@ class SignChange(NamedTuple):
 
     low: jax.Array
     high: jax.Array
-    before: Probe
-    after: Probe
+    before: OracleCall
+    after: OracleCall
     trials: jax.Array
 
 
-def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Array) -> SignChange:
+def minimise_along(
+    oracle: Any, start: OracleCall, direction: jax.Array, guess: jax.Array
+) -> SignChange:
     """The minimiser along a unit vector, bracketed to the rounding of x.
 
     Values are never compared, as they lose half the digits near a smooth minimum. A point outside
@@ -68,7 +70,7 @@ def minimise_along(probe: Any, start: Probe, direction: jax.Array, guess: jax.Ar
 
     def narrow(b: SignChange) -> SignChange:
         t = jnp.where(b.high < jnp.inf, (b.low + b.high) / 2, jnp.maximum(4 * b.low, guess))
-        at = probe(start.x + t * direction)
+        at = oracle(start.x + t * direction)
         falls = (at.gradient @ direction < 0) & (abs(at.value) < highest)
         new = tree.where(falls, b._replace(low=t, before=at), b._replace(high=t, after=at))
         return tree.where(is_open(b), new._replace(trials=b.trials + 1), b)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,16 @@ from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import fenchel_bound
 from jaxcvx.functions.rules.sum import as_sum
-from jaxcvx.methods.subgradient.cuts import Mean
-from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
+from jaxcvx.methods.subgradient.cuts import FeasibleCut, Mean
+
+
+@runtime_checkable
+class HasPrimal(Protocol):
+    """A dual function that can evaluate the Lagrangian at any primal point, and may repair one."""
+
+    repair: Any
+
+    def cut(self, x: Tree, multipliers: Tree) -> FeasibleCut: ...
 
 
 def dual_term(f: Function) -> Any:
@@ -50,10 +58,8 @@ class Recovery(Module):
 
     def _repaired(self, f: Function, C: Function, multipliers: Tree) -> Recovery:
         factor, dual = f.unscaled()
-        if (
-            not isinstance(dual, LagrangianDual)
-            or dual.repair is None
-            or not C.supports("conjugate")
+        if not (
+            isinstance(dual, HasPrimal) and dual.repair is not None and C.supports("conjugate")
         ):
             return self
         best = self.point, self.bound

@@ -21,8 +21,7 @@ from jaxcvx.methods.subgradient.constraints import Constrained
 from jaxcvx.methods.subgradient.cuts import Mean, Proof
 from jaxcvx.methods.subgradient.directions import as_direction
 from jaxcvx.methods.subgradient.geometry import Geometry
-from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
-from jaxcvx.methods.subgradient.recovery import Recovery, dual_term
+from jaxcvx.methods.subgradient.recovery import HasPrimal, Recovery, dual_term
 from jaxcvx.methods.subgradient.switching import Switch, cut_at
 from jaxcvx.steps.adaptive import DistanceOverGradients
 from jaxcvx.steps.fixed import as_rule
@@ -208,7 +207,7 @@ class Subgradient(Method):
         term = dual_term(f)
         if self.primal and term is None:
             raise TypeError(f"{self.name}: primal=True needs a Lagrangian dual, and got {f.name}.")
-        return self.primal or isinstance(term, LagrangianDual)
+        return self.primal or isinstance(term, HasPrimal)
 
     # What `MirrorDescent` changes.
 
