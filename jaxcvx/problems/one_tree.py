@@ -76,6 +76,8 @@ class HeldKarp(Relaxation):
         return self.distances.shape[:1]
 
     def minimise(self, x: jax.Array) -> Relaxed:
+        # A price common to all cities changes no 1-tree, but would round the distances away.
+        x = x - lax.stop_gradient(jnp.clip(0, jnp.min(x), jnp.max(x)))
         weights = self.distances + (x[:, None] + x[None, :])
         if self.fixed is not None:
             weights = jnp.where(self.fixed == BARRED, jnp.inf, weights)

@@ -43,7 +43,8 @@ class RelativeSlack(MaxAffine):
         b = arrays.as_array(b, "b", shape=A.shape[:1], dtype=A.dtype)
         require(lambda a: (a != 0).any(1), A, message="A has a row of zeros; leave it out.")
         widths, positive = _widths(A, b)
-        require(lambda w: w == w, widths, message="Ax ≤ b is empty or unbounded, and no polytope.")
+        unsolved = "Ax ≤ b is empty or unbounded, or too badly scaled for its widths to be found."
+        require(lambda w: w == w, widths, message=unsolved)
         require(lambda ok: ok, positive, message="Ax ≤ b has no interior.")
         super().__init__(A / widths[:, None], -b / widths)
         self.A = self.A.replace(dtype=dtype)

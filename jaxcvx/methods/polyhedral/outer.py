@@ -228,9 +228,8 @@ class OuterMethod(Method):
     def report(self, problem: Function, state: OuterState) -> Report:
         f, g, _ = parts = self.parts(problem)
         with jax.default_matmul_precision("highest"):
-            cut = self._proof(state)
+            cut, (value, evaluation) = self._proof(state), _value_at_centre(problem, f, state)
         exact = any(term.polyhedral for term in as_sum(f).terms)
-        value = jnp.sum(state.at_centre.high)
         return Report(
             lower_bound=self._bound(parts, state, cut),
             residual=state.gauge.residual(
@@ -241,24 +240,26 @@ class OuterMethod(Method):
                 (state.refuted, Status.INVALID),
                 (state.gauge.bottomless(state.value), Status.UNBOUNDED),
             ),
-            evaluation=_known_evaluation(problem, f, state),
+            evaluation=evaluation,
         )
 
 
-def _has_no_more_to_say(term: Function, x: Tree) -> bool:
-    """Whether `evaluate` would only repeat the reply. An inexact subproblem may verify its value."""
-    if isinstance(term, DualFunction):
-        return jax.eval_shape(term.relaxed, x).error is None
-    return holds_oracle(term) or term.linear
-
-
-def _known_evaluation(problem: Function, f: Function, state: OuterState) -> Evaluation | None:
-    """The oracle's answer at the centre, so that a stopping test does not call it again."""
-    same_split = len(as_sum(Sides.of(problem).f).terms) == len(as_sum(f).terms)
-    if not same_split or not all(_has_no_more_to_say(term, state.x) for term in as_sum(f).terms):
-        return None
-    minorant = state.at_centre.cut.total().minorant(state.x)
-    return Evaluation(jnp.sum(state.at_centre.value), minorant.slope, minorant)
+def _value_at_centre(
+    problem: Function, f: Function, state: OuterState
+) -> tuple[jax.Array, Evaluation | None]:
+    """The most that f can be at the centre, and its evaluation if the stopping test can reuse it."""
+    terms, reply, evaluation = as_sum(f).terms, state.at_centre, None
+    duals: list[Any] = [term for term in terms if isinstance(term, DualFunction)]
+    high = jnp.sum(reply.high)
+    if any(jax.eval_shape(term.relaxed, state.x).error is not None for term in duals):
+        # An inexact subproblem only estimates its error, whereas `evaluate` proves its value.
+        evaluation = f.evaluate(state.x)
+        high = jnp.maximum(high, evaluation.value)
+    elif all(isinstance(term, DualFunction) or holds_oracle(term) or term.linear for term in terms):
+        minorant = reply.cut.total().minorant(state.x)
+        evaluation = Evaluation(jnp.sum(reply.value), minorant.slope, minorant)
+    same_split = len(as_sum(Sides.of(problem).f).terms) == len(terms)
+    return high, evaluation if same_split else None
 
 
 def _has_closed_form(term: Function) -> bool:

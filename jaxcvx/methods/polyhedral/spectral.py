@@ -161,11 +161,15 @@ class SpectralBundle(Method):
 
     def report(self, problem: Function, state: SpectralState) -> Report:
         f, factor, linear = self.parts(problem)
-        value, gauge = state.value + state.error, state.gauge
+        with jax.default_matmul_precision("highest"):
+            evaluation = sum_of(as_sum(problem).terms).evaluate(state.x)
+        # Lanczos only estimates its error, whereas `evaluate` proves the value.
+        value, gauge = jnp.maximum(state.value + state.error, evaluation.value), state.gauge
         proves = isinstance(f, SemidefiniteDual) and linear.is_zero
         return Report(
             lower_bound=factor * f.primal_bound(state.factor) if proves else None,
             residual=gauge.residual(Zero(), state.x, value, state.aggregate, state.step_size),
             dual=state.factor * f.trace**0.5,
             status=choose_status((gauge.bottomless(state.value), Status.UNBOUNDED)),
+            evaluation=evaluation,
         )
