@@ -39,10 +39,8 @@ class UserFunction(Function):
         self.fn = jax.tree_util.Partial(fn)
         self.args = jax.tree.map(_as_argument, args, is_leaf=arrays.is_array_like)
         self.dtype = arrays.declared_dtype(*jax.tree.leaves(args))
-        self.convex, self.smooth = (
-            arrays.as_flag(convex, "convex"),
-            arrays.as_flag(smooth, "smooth"),
-        )
+        self.convex = arrays.as_flag(convex, "convex")
+        self.smooth = arrays.as_flag(smooth, "smooth")
         self.smoothness, self.strong_convexity = (
             None if value is None else arrays.as_number(value, name)
             for name, value in (("smoothness", smoothness), ("strong_convexity", strong_convexity))

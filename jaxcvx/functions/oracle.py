@@ -32,7 +32,8 @@ class Oracle(UserFunction):
 
     With ε the promise is f(u) ≥ value + ⟨subgradient, u − x⟩ − ε for all u, and every bound is
     lowered to match. With `host=True`, `fn` gets NumPy arrays and may run any code without side
-    effects, also under `jit` and `vmap`, where it is called once for each lane.
+    effects, also under `jit` and `vmap`, where it is called once for each point. A value in a
+    coarser dtype than that of x has its rounding added to ε.
 
     >>> def distance(x, d):
     ...     return np.abs(x - d).sum(), np.sign(x - d)

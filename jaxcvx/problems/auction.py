@@ -23,7 +23,7 @@ from jaxcvx.problems.relaxation import Relaxation, Relaxed, as_matrix
 
 NOBODY = -1
 MOST_BIDDERS = 16
-"""In one round. Most rounds of an auction have only a few persons left to bid."""
+"""At most this many persons bid in one round. Most rounds have only a few left to bid."""
 
 
 class Assignment(Relaxation):
@@ -90,13 +90,13 @@ class AuctionState(Module):
     holding: jax.Array
     """Each person's object, or `NOBODY`."""
     step_size: jax.Array
-    """ε."""
+    """The least rise ε of a bid."""
     spread: jax.Array
     """The range of the finite costs."""
     cheapest: Best
-    """Of the complete assignments."""
+    """The cheapest complete assignment so far, with its cost."""
     tightest: Best
-    """Of the prices at which an assignment was completed."""
+    """The best prices at which an assignment was completed, with the value there."""
 
 
 class Auction(Method):
@@ -131,11 +131,19 @@ class Auction(Method):
 
     def init(self, problem: Function, x0: Tree) -> AuctionState:
         costs = self.parts(problem).square
-        spread = jnp.max(_dearest(costs) - jnp.min(costs, axis=1))
-        spread = jnp.where(spread > 0, spread, jnp.maximum(tree.max_abs(_dearest(costs)), 1e-30))
+        spread = jnp.max(_largest_finite(costs) - jnp.min(costs, axis=1))
+        spread = jnp.where(
+            spread > 0, spread, jnp.maximum(tree.max_abs(_largest_finite(costs)), 1e-30)
+        )
         nobody = jnp.full(len(costs), NOBODY, jnp.int32)
-        bests = Best(nobody, tree.number(jnp.inf, x0)), Best(x0, self.parts(problem)(x0))
-        return AuctionState(x0, nobody, spread / self.reduction, spread, *bests)
+        return AuctionState(
+            x=x0,
+            holding=nobody,
+            step_size=spread / self.reduction,
+            spread=spread,
+            cheapest=Best(nobody, tree.number(jnp.inf, x0)),
+            tightest=Best(x0, self.parts(problem)(x0)),
+        )
 
     def step(self, problem: Function, state: AuctionState) -> AuctionState:
         costs, prices, holding = self.parts(problem).square, state.x, state.holding
@@ -186,7 +194,7 @@ class Auction(Method):
         differ = jnp.all(jnp.zeros(len(choices), bool).at[choices].set(True))
         holding = jnp.where(differ, choices, state.cheapest.item)
         paid = jnp.where(holding == NOBODY, jnp.inf, f.paid(holding))
-        beyond_any = -f(state.x) > jnp.sum(_dearest(f.square)) + state.spread
+        beyond_any = -f(state.x) > jnp.sum(_largest_finite(f.square)) + state.spread
         return Report(
             x=prices,
             lower_bound=-jnp.sum(paid) - 2 * tree.eps(prices) * jnp.sum(abs(paid)),
@@ -196,5 +204,5 @@ class Auction(Method):
         )
 
 
-def _dearest(costs: jax.Array) -> jax.Array:
+def _largest_finite(costs: jax.Array) -> jax.Array:
     return jnp.max(jnp.where(costs < jnp.inf, costs, -jnp.inf), axis=1)

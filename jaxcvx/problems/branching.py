@@ -22,7 +22,7 @@ from jaxcvx.engine.solve import solve
 from jaxcvx.methods.polyhedral.bundle import Bundle
 
 NODE_CAPACITY = 24
-"""Of the default bundle. A node starts near its solution, so a small model is the quicker."""
+"""The default bundle keeps this many cuts. A node starts near its solution, so few are quicker."""
 ROOT_EFFORT = 10
 """The root starts cold, and gets this many times the steps of another node."""
 

@@ -22,9 +22,9 @@ from jaxcvx.problems.relaxation import Relaxation, Relaxed, as_matrix
 
 MOST_DENSE = 2000
 """Up to this many vertices a bound is proved by a dense factorisation, beyond by a sparse one."""
-WARM_SAVING = 3
+WARM_START_SAVING = 3
 """`SpectralBundle` starts Lanczos at its last vectors, and needs this many times fewer steps."""
-CLOSER_LOOK = 2
+PROOF_STEPS_FACTOR = 2
 """A value that is to be proved gets this many times the Lanczos steps of an oracle call."""
 
 
@@ -99,7 +99,7 @@ class MaxCut(Relaxation):
             start = start if start.ndim == 1 else jnp.sum(start, axis=1)
             # The part with no structure finds an eigenvector that the warm start misses.
             first = tree.ratio(start, tree.norm(start)) + 1e-2 * first / tree.norm(first)
-        steps = max(self.lanczos_steps // WARM_SAVING, 2)
+        steps = max(self.lanczos_steps // WARM_START_SAVING, 2)
         return leading_eigenpairs(partial(fixed.matvec, y), first, steps, count)
 
     def compress(self, P: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -127,7 +127,7 @@ class MaxCut(Relaxation):
         return self.evaluate(y).value
 
     def evaluate(self, x: Tree, free: Tree | None = None, hint: Any = None) -> Evaluation:
-        below = self.replace(lanczos_steps=CLOSER_LOOK * self.lanczos_steps).relaxed(x)
+        below = self.replace(lanczos_steps=PROOF_STEPS_FACTOR * self.lanczos_steps).relaxed(x)
         fixed, y, found = lax.stop_gradient((self, x, below))
         assert found.error is not None
         estimate = (found.value - jnp.sum(y)) / self.order
@@ -177,7 +177,11 @@ def max_cut(weights: Any, *, lanczos_steps: int = 160) -> MaxCut:
     The value at any point is a bound, and the minimum is that of the semidefinite relaxation.
     `weights` is the symmetric adjacency matrix, dense or sparse; entries may be negative. Each
     oracle call takes `lanczos_steps` products with it, and so underestimates the eigenvalue, but
-    `Solution.value` is proved by a Cholesky factorisation.
+    `Solution.value` is proved by a Cholesky factorisation, which beyond 2,000 vertices is sparse and
+    runs on the host. `f.relaxed(x).error` estimates what the oracle misses.
+
+    The function is n·λ_max(L/4 − Diag(y)) + Σyᵢ for the Laplacian L, at y = `f.origin + x`. That origin
+    is a guess from the degrees, so x = 0 is a good start.
 
     >>> triangle = [[0, 1, 1], [1, 0, 1], [1, 1, 0]]
     >>> round(float(cx.problems.max_cut(triangle)([0, 0, 0])), 4)

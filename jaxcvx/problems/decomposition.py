@@ -118,8 +118,8 @@ class Shares(Set):
         return jax.vmap(project_simplex, (1, 0), 1)(columns, self.limits.ravel()).reshape(x.shape)
 
     def lmo(self, direction: Tree) -> Tree:
-        keenest = jnp.argmin(direction, axis=0)
-        chosen = jax.nn.one_hot(keenest, len(direction), dtype=direction.dtype, axis=0)
+        cheapest = jnp.argmin(direction, axis=0)
+        chosen = jax.nn.one_hot(cheapest, len(direction), dtype=direction.dtype, axis=0)
         return chosen * self.limits[None]
 
 

@@ -94,7 +94,8 @@ def held_karp(distances: Any, *, directed: bool = False) -> HeldKarp:
     Minus its value, anywhere, is a lower bound on the shortest tour; minus its minimum is the
     Held–Karp bound, which equals that of the subtour linear program. The diagonal of `distances` is
     ignored, and the primal point is the 1-tree's adjacency matrix. With `directed`, distances need
-    not be symmetric, and each city becomes two nodes with a multiplier each.
+    not be symmetric, and each city becomes two nodes with a multiplier each. The distances are kept
+    as a dense matrix.
 
     >>> f = cx.problems.held_karp([[0, 1, 5, 2], [1, 0, 1, 1], [5, 1, 0, 3], [2, 1, 3, 0]])
     >>> float(-f([0, 0, 0, 0])), float(-f([0, 2, 0, 0]))

@@ -57,7 +57,8 @@ def linear_ordering(weights: Any) -> Function:
 
     The Lagrangian dual of the 3-cycle inequalities, plus `NonNegative()`. Its value is a bound at
     every x ≥ 0, and its minimum is that of the 3-cycle linear program. The diagonal is ignored. The
-    primal point is the matrix whose entry (i, j) is 1 if i goes before j.
+    primal point is the matrix whose entry (i, j) is 1 if i goes before j. For n items, x has
+    n(n − 1)(n − 2)/3 entries.
 
     >>> f = cx.problems.linear_ordering([[0, 3, 0], [0, 0, 2], [1, 0, 0]])
     >>> float(f([0, 0])), float(f([1, 0]))

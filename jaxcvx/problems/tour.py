@@ -44,9 +44,8 @@ class Tours(SearchTree):
         priced = distances + (multipliers[:, None] + multipliers[None, :])
         degrees = jnp.sum(edges, axis=1, dtype=jnp.int32)
         city = jnp.argmax(degrees)
-        e, f = lax.top_k(jnp.where(edges[city] & (node[city] == FREE), priced[city], -jnp.inf), 2)[
-            1
-        ]
+        free = edges[city] & (node[city] == FREE)
+        _, (e, f) = lax.top_k(jnp.where(free, priced[city], -jnp.inf), 2)
 
         def marked(state: jax.Array, other: jax.Array, mark: int) -> jax.Array:
             return state.at[city, other].set(mark).at[other, city].set(mark)

@@ -25,7 +25,7 @@ from jaxcvx.steps.fixed import as_rule
 from jaxcvx.steps.rule import Iterate, StepRule
 
 SAMPLE = 1024
-"""The terms from which the curvature of the whole sum is estimated."""
+"""The curvature of the whole sum is estimated from this many terms."""
 
 
 class Draw(NamedTuple):
@@ -70,7 +70,7 @@ class Draw(NamedTuple):
 
 
 Update = Callable[[Vector, Any, Draw], tuple[Vector, Any]]
-"""From x, what is carried through the pass and a batch, to the next x and what is carried on."""
+"""An update maps (x, carry, batch) to the next (x, carry)."""
 
 
 class IncrementalState(Module):
@@ -108,7 +108,7 @@ class IncrementalMethod(Method):
         self.seed = arrays.as_seed(seed)
 
     def _count_updates(self, per_update: bool) -> None:
-        """Take the option `per_update`."""
+        """Check and store the option `per_update`."""
         self.per_update = arrays.as_flag(per_update, "per_update")
         if self.per_update and isinstance(self.step_size, FromSmoothness):
             raise ValueError(complaint("per_update=True needs a step_size, such as a schedule."))
@@ -137,7 +137,7 @@ class IncrementalMethod(Method):
         return min(self.batch_size or batches.default_size(terms.n_terms), terms.n_terms)
 
     def _averaged(self, terms: Function) -> int:
-        """Over how many terms the default step may take their curvature to even out."""
+        """The batch size that the default step assumes when it averages the terms' curvature."""
         return self._size(terms)
 
     def _rule(self, parts: FiniteParts) -> StepRule:
@@ -161,8 +161,15 @@ class IncrementalMethod(Method):
             memory = rule.init(parts.whole.f, at)
             if rule.upcoming(memory) is not None:
                 raise TypeError(f"{self.name} sees one batch at a time, so it has no line search.")
-        table = self.first_table(parts.terms, x)
-        return IncrementalState(x, tree.number(0, x), at.k, memory, table, ceiling, at.k - 1)
+        return IncrementalState(
+            x=x,
+            step_size=tree.number(0, x),
+            k=at.k,
+            memory=memory,
+            table=self.first_table(parts.terms, x),
+            ceiling=ceiling,
+            evaluations=at.k - 1,
+        )
 
     def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
         rule = self._rule(parts)

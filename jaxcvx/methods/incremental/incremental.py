@@ -127,8 +127,8 @@ class Incremental(IncrementalMethod):
         return 1 if self.order == "cyclic" else self._size(terms)
 
     def _rule(self, parts: FiniteParts) -> StepRule:
-        rough = isinstance(self.step_size, FromSmoothness) and not parts.whole.f.smooth
-        return DistanceOverGradients() if rough else self.step_size
+        nonsmooth = isinstance(self.step_size, FromSmoothness) and not parts.whole.f.smooth
+        return DistanceOverGradients() if nonsmooth else self.step_size
 
     def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
         alpha, memory = super()._propose(parts, state, count)

@@ -88,10 +88,8 @@ class Katyusha(IncrementalMethod):
             y = theta * z + 1 / 2 * snapshot.w + (1 / 2 - theta) * x
             s = draw.difference(y, snapshot.w) + snapshot.gradient + draw.rest(y)
             z = draw.prox(z - eta * (s + mu_f * (z - y)), eta)
-            return draw.prox(y - alpha * s, alpha), (
-                z,
-                snapshot.renewed(terms, x, coins[draw.number]),
-            )
+            snapshot = snapshot.renewed(terms, x, coins[draw.number])
+            return draw.prox(y - alpha * s, alpha), (z, snapshot)
 
         new = self._pass(problem, state, update)
         return new.replace(evaluations=state.k + new.table[1].taken)

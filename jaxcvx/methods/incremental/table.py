@@ -15,7 +15,7 @@ from jaxcvx.core.tree import Tree, Vector
 from jaxcvx.methods.incremental.base import Draw, IncrementalMethod, IncrementalState
 
 RENEWAL = 8
-"""The passes after which the table's mean is summed afresh, so that rounding errors cannot add up."""
+"""The table's mean is summed afresh after this many passes, so that rounding cannot add up."""
 
 
 class GradientTable(NamedTuple):

@@ -23,12 +23,12 @@ from jaxcvx.methods.polyhedral.cuts import ask
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import Answer, ExactPart, Master, minimise_model
 from jaxcvx.methods.polyhedral.monotropic import TREATMENTS, MonotropicProgram, as_program
-from jaxcvx.methods.polyhedral.pieces import Elastic, Found, TypicalSizes
+from jaxcvx.methods.polyhedral.pieces import Elastic, PieceSolution, TypicalSizes
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
 
 MOST_CUTS = 128
 REACH = 10
-"""In lengths: where a step ends while the approximate problem has no minimum."""
+"""While the approximate problem has no minimum, a step ends after this many typical lengths."""
 BALANCED = 256
 """Slopes that cancel to this many eps of their size lie in the orthogonal subspace."""
 
@@ -49,7 +49,7 @@ class _Approximate(NamedTuple):
 
     master: Master
     ties: jax.Array
-    """The images of x that the equations hold equal to those variables."""
+    """The matrix that maps x to the arguments of those pieces."""
 
 
 class PolyhedralApproximation(Method):
@@ -66,12 +66,17 @@ class PolyhedralApproximation(Method):
     other set is inner. `capacity` is the number of cuts in a model that is not separable. The master
     is dense in the rows of the Aᵢ, which suits up to some hundreds.
 
+    "exact" needs a prox or linear constraints, "outer" subgradients, and "inner" a separable cost, a
+    compact set with an lmo, or a finite conjugate. A cost with a restricted domain, such as a barrier,
+    should not be "outer": tangents do not keep x inside it.
+
     >>> arcs = cx.SquaredL2([1.0, 2.0]) + cx.Box(0, 5) + cx.Affine([[1, 1]], [3])
     >>> sol = cx.solve(arcs, cx.PolyhedralApproximation(["inner", "exact", "exact"]))
     >>> bool(sol.certified), sol.x.round(2).tolist()
     (True, [2.0, 1.0])
 
-    Bertsekas and Yu, A Unifying Polyhedral Approximation Framework for Convex Optimization (2011).
+    Bertsekas and Yu, A Unifying Polyhedral Approximation Framework for Convex Optimization (2011);
+    Bertsekas, Convex Optimization Algorithms, §6.4.5.
     """
 
     treat: tuple[str, ...] | str | None = static()
@@ -100,8 +105,8 @@ class PolyhedralApproximation(Method):
         u, reply = tree.flat(x), ask(_cut_models(program), x)
         pieces, images = zip(*(term.at(x) for term in program.terms), strict=True)
 
-        unasked = [term for term in terms if term not in program.outer]
-        prices = [tree.norm(term.subgradient(x)) for term in unasked]
+        without_cuts = [term for term in terms if term not in program.outer]
+        prices = [tree.norm(term.subgradient(x)) for term in without_cuts]
         price, length = sum(prices) + jnp.sum(reply.cut.norm), tree.norm(u)
         for term, z in zip(program.terms[1:], images[1:], strict=True):
             distances = tree.ratio(z, jnp.linalg.norm(term.matrix(x), axis=1))
@@ -126,7 +131,7 @@ class PolyhedralApproximation(Method):
     def step(self, problem: Function, state: ApproximationState) -> ApproximationState:
         program, (u, restore) = self.parts(problem), tree.ravel(state.x)
         master, ties = _approximate(program, state)
-        answer, t = _solved(master, state)
+        answer, t = _solve_approximate(master, state)
         weights, multipliers = jnp.split(answer.weights, [master.layout.cuts])
         cuts = state.cuts.replace(weights=weights.reshape(state.cuts.idle.shape))
         u = answer.x[: len(u)]
@@ -136,10 +141,10 @@ class PolyhedralApproximation(Method):
         ends = np.cumsum([len(v) for v in state.variables])[:-1]
         tied = [u, *jnp.split(-multipliers, np.cumsum([len(z) for z in images[1:]])[:-1])]
         subgradients = jnp.split((answer.z - answer.x) / t, ends)
-        founds = map(Found, jnp.split(answer.x, ends), images, tied, subgradients)
+        solutions = map(PieceSolution, jnp.split(answer.x, ends), images, tied, subgradients)
         refined = [
             piece.refine(model, found, state.units)
-            for piece, model, found in zip(pieces, state.models, founds, strict=True)
+            for piece, model, found in zip(pieces, state.models, solutions, strict=True)
         ]
 
         # The dual value at λ. It is a bound if λ is orthogonal to the subspace of the images of x.
@@ -173,7 +178,7 @@ class PolyhedralApproximation(Method):
         violation = whole.violation(state.x)[1]
         if any(isinstance(model, Elastic) for model in state.models):
             violation = jnp.maximum(violation, state.outside)
-        # The same gap, for a problem on which it proves nothing.
+        # The gap also serves as the residual, for a problem that is not declared convex.
         value = whole.cost(state.x) - whole.constant
         residual = tree.ratio(abs(value - state.bound), abs(value), abs(state.bound))
         dual = -state.multipliers if state.multipliers.size else None
@@ -181,7 +186,7 @@ class PolyhedralApproximation(Method):
 
 
 def _cut_models(program: MonotropicProgram) -> list[Function]:
-    """The linear terms are one cut, and join the first outer model."""
+    """The functions that get a model of cuts each. The linear terms join the first."""
     return [sum_of([*program.outer[:1], program.linear]), *program.outer[1:]]
 
 
@@ -216,7 +221,7 @@ def _approximate(program: MonotropicProgram, state: ApproximationState) -> _Appr
     return _Approximate(master, ties)
 
 
-def _solved(master: Master, state: ApproximationState) -> tuple[Answer, jax.Array]:
+def _solve_approximate(master: Master, state: ApproximationState) -> tuple[Answer, jax.Array]:
     """A primal and dual solution of the approximate problem, and the last proximal step size."""
     length, price = state.units
     eps = tree.eps(length)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxcvx.core import tree
 
 BATCH = 128
-"""The entries whose values are taken at once."""
+"""The values of this many entries are computed in one `vmap`."""
 OUTSIDE = 2
 """Beyond its last points an inner model rises this many times as steeply as any tangent."""
 

@@ -18,7 +18,7 @@ from jaxcvx.methods.polyhedral.working_set import solve_on_working_set, unblocke
 LEAST_SHARE = 0.01
 """At least this share of the first slope counts as free, however much the bounds block."""
 HELD_BACK = 0.5
-"""The share of the prediction that the aggregate's slope makes up when t is too short."""
+"""t counts as too short when ‖y − x‖²/t is more than this share of the predicted decrease."""
 
 
 class Bundle(OuterMethod):
@@ -34,12 +34,19 @@ class Bundle(OuterMethod):
     - `proximal_term`: the prediction is that of the model plus ‖y − x‖²/2t, as in both texts. By
       default it is the model's alone, as in Kiwiel's method. That is up to twice as large, so the
       default test is the stricter one.
-    - `capacity`: the cuts kept for each model. When all are in use, two are replaced by their mean.
+    - `capacity`: the cuts kept for each model. When all are in use, the two lightest are merged.
+      The default is 2n + 10, at most 128, and fewer for a large n or many models.
     - `working_set`: the dynamic bundle method, for very many multipliers of which few are positive.
       A master moves only this many: those in use, and those whose constraints are most violated.
-    - `separate`: each term of a sum gets a model of its own.
+      It needs bounds on x, and still stores whole cuts.
+    - `separate`: each term of a sum gets a model of its own: fewer calls, but a larger master.
     - `primal`: for a Lagrangian dual, `Solution.dual` is the weighted mean of the subproblem's
       solutions, which solves the convexified primal problem.
+
+    Without a bound, the residual is the most that the objective can fall within ‖x‖ of x, relative to
+    its value. The slopes must also cancel in each entry's own units, and for `MaxAffine` to rounding.
+    A value near 0 is measured against a thousandth of its distance from f(0), and none is resolved
+    below the rounding of f(0).
 
     >>> f = cx.MaxAffine([[1, 0], [-1, 1], [-1, -1]], [-1, 0, 2])
     >>> sol = cx.solve(f + 1.0, cx.Bundle())
@@ -47,7 +54,7 @@ class Bundle(OuterMethod):
     (True, [1.0, 1.0])
 
     Belloni, Introduction to Bundle Methods, §§9 and 12; Bertsekas, Convex Optimization Algorithms,
-    §6.5.
+    §6.5.3.
     """
 
     working_set: int | None = static()
@@ -92,7 +99,7 @@ class Bundle(OuterMethod):
             y, weights, values, _ = solve_master(master, state.cuts.weights.ravel(), t)
         else:
             y, weights, values = solve_on_working_set(master, state, g, t, self.working_set)
-        state, trial = self._try(parts, state.with_weights(weights), y, reference)
+        state, trial = self._add_cut(parts, state.with_weights(weights), y, reference)
 
         predicted = g.cost(state.x) - g.cost(trial.x) - weights @ values
         squared_move = jnp.sum((y - master.centre) ** 2)

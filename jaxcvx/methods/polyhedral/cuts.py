@@ -18,7 +18,7 @@ from jaxcvx.functions.oracle import linearise
 from jaxcvx.functions.rules.sum import as_sum
 
 MOST_REMEMBERED = 2**17
-"""The entries of earlier points that are kept to test new cuts against."""
+"""The earlier points that new cuts are tested against have at most this many entries in all."""
 
 
 class Cut(NamedTuple):
@@ -95,7 +95,7 @@ def ask(models: Sequence[Function], x: Tree, primal: bool = False) -> Reply:
 
 
 class Witnesses(Module):
-    """The latest points, with the most that each model's function can be there."""
+    """The latest points and upper bounds on f there, against which new cuts are tested."""
 
     points: jax.Array
     values: jax.Array
@@ -114,7 +114,7 @@ class Witnesses(Module):
         return jax.tree.map(lambda stack, entry: stack.at[slot].set(entry), self, new)
 
     def refute(self, cut: Cut, scale: jax.Array) -> jax.Array:
-        """Whether a new cut passes above one of them."""
+        """Whether a new cut passes above the value at one of these points."""
         heights = cut.offset[None] + self.points @ cut.slope.T
         sizes = self.sizes + cut.size[None] + abs(self.points) @ abs(cut.slope).T
         return lies_above(heights, self.values, sizes + scale)

@@ -45,7 +45,8 @@ class CuttingPlane(OuterMethod):
     >>> bool(sol.certified), sol.x.round(6).tolist()
     (True, [1.0])
 
-    Bertsekas, Convex Optimization Algorithms, §§6.4.1, 6.5.2 and 6.6.2.
+    Bertsekas, Convex Optimization Algorithms, §§6.4.1, 6.5.2 and 6.6.2; Belloni, Introduction to
+    Bundle Methods, §8.2.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class CuttingPlane(OuterMethod):
             (y, weights, *_), t = lowest_point(
                 master, parts.g, restore, weights, t, length, longest
             )
-        state, trial = self._try(parts, state.with_weights(weights), y, reference)
+        state, trial = self._add_cut(parts, state.with_weights(weights), y, reference)
         if self.variant == "proximal" and self.step_size is None:
             # Convergence needs a t that stays away from 0. It doubles while the model is right.
             right = trial.decrease >= -GOOD * (weights @ values)
@@ -115,7 +116,7 @@ def _resumed(state: OuterState, length: jax.Array, longest: jax.Array) -> jax.Ar
 
 
 def _ball_centre(master: Master, parts: Parts, state: OuterState) -> tuple[jax.Array, ...]:
-    """The centre, the weights on the cuts, and the last t.
+    """The centre of the largest ball under the best value, the weights on the cuts, and the last t.
 
     Heights are counted in units of the first slope G, so the scale of f does not matter. A ball of
     radius σ fits under the best value if cutᵢ(y) − best ≤ −σ·(G + √(G² + ‖gᵢ‖²)) for every cut.

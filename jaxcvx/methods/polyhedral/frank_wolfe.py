@@ -46,7 +46,7 @@ class FrankWolfe(Method):
 
     - `step_size`: "exact" (the default) minimises along the segment; "armijo" halves the step until
       it gains enough; "short" minimises the quadratic bound that L gives; "classic" is 2/(k + 1). A
-      number, a schedule or a rule of `cx.steps` is cut off at the end of the segment.
+      number, a schedule or a rule of `cx.steps` that does not search is cut off at the segment's end.
     - `variant`: "away" may also step away from the worst vertex in use, and "pairwise" moves weight
       from that vertex to v. Both converge linearly for a strongly convex f on a polytope, and keep
       `capacity` vertices. The default is "away" with a search and "plain" with a set step.
@@ -98,7 +98,16 @@ class FrankWolfe(Method):
             if (memory := f.smoothness) is None:
                 raise SplitError(f'{self.name}("short") needs the smoothness of {f.name}.')
             memory = tree.number(memory, x)
-        return FrankWolfeState(x, value, gradient, 0 * u[0], one, one, vertices, memory)
+        return FrankWolfeState(
+            x=x,
+            value=value,
+            gradient=gradient,
+            step_size=0 * u[0],
+            k=one,
+            evaluations=one,
+            vertices=vertices,
+            memory=memory,
+        )
 
     def step(self, problem: Function, state: FrankWolfeState) -> FrankWolfeState:
         parts = self.parts(problem)
@@ -156,9 +165,16 @@ class FrankWolfe(Method):
         else:
             longest = jnp.where(state.step_size > 0, jnp.minimum(8 * state.step_size, limit), limit)
             alpha, found, trials = _armijo(slope_at, slope, here, longest)
-        x, evaluations = restore(u + alpha * direction), state.evaluations + trials
-        (value, gradient), k = found, state.k + 1
-        return FrankWolfeState(x, value, gradient, alpha, k, evaluations, state.vertices, memory)
+        value, gradient = found
+        return state.replace(
+            x=restore(u + alpha * direction),
+            value=value,
+            gradient=gradient,
+            step_size=alpha,
+            k=state.k + 1,
+            evaluations=state.evaluations + trials,
+            memory=memory,
+        )
 
     def report(self, problem: Function, state: FrankWolfeState) -> Report:
         f, C, _ = self.parts(problem)
@@ -169,7 +185,7 @@ class FrankWolfe(Method):
 
 
 def _armijo(slope_at: Any, slope: jax.Array, here: Any, longest: jax.Array) -> Any:
-    """The first of longest, longest/2, … that gains enough; what was found there; the trials."""
+    """Halve the step until it gains enough. Returns it, f and ∇f there, and the number of trials."""
 
     def halve(old: Any) -> Any:
         alpha, _, done, trials = old

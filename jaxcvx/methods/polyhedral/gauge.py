@@ -22,7 +22,7 @@ NEARBY = 16
 
 
 class Gauge(Module):
-    """The value and the norm of the slope at the start and at the origin, and a first step size."""
+    """The scales of f: its value and slope at the start and at the origin, and a first step size."""
 
     start: jax.Array
     first_value: jax.Array
@@ -41,15 +41,22 @@ class Gauge(Module):
         length = FIRST_DECREASE * tree.ratio(abs(value), steep)
         size = tree.scaled_norm(u)
         length = jnp.where(length > 0, length, FIRST_DECREASE * jnp.where(size > 0, size, 1))
-        gauge = Gauge(u, value, steep, base, base_steep, tree.ratio(length, steep, 1), abs(slope))
-        return gauge.seen(origin_slope)
+        return Gauge(
+            start=u,
+            first_value=value,
+            first_slope=steep,
+            origin_value=base,
+            origin_slope=base_steep,
+            first_step=tree.ratio(length, steep, 1),
+            spans=abs(slope),
+        ).with_slope(origin_slope)
 
-    def seen(self, slope: jax.Array) -> Gauge:
+    def with_slope(self, slope: jax.Array) -> Gauge:
         sizes = jnp.where(jnp.isfinite(slope), abs(slope), 0)
         return self.replace(spans=jnp.maximum(self.spans, sizes))
 
     def length(self, u: jax.Array) -> jax.Array:
-        """How far from u it makes sense to look."""
+        """A typical length at u: its norm, its distance from the start, or that of the first step."""
         travelled = jnp.maximum(tree.scaled_norm(u), tree.scaled_norm(u - self.start))
         return jnp.maximum(travelled, self.first_step * self.first_slope)
 
@@ -57,18 +64,17 @@ class Gauge(Module):
         """Beyond this t, the rounding of t times a mean of slopes is no longer small beside x."""
         return tree.ratio(1e-3 / tree.eps(u) * self.length(u), steepness, self.first_step)
 
-    def trusted(self, cut: Cut, size: jax.Array) -> Cut:
-        """The cut as seen from a centre whose numbers have this size.
+    def lowered(self, cut: Cut, size: jax.Array) -> Cut:
+        """The cut, lowered by its rounding error if its numbers are far larger than `size`.
 
-        One that was made far away is lowered by its rounding error. So it cannot end the run at the
-        accuracy of the start, and a more accurate copy soon replaces it.
+        A cut from a distant start then cannot end the run early, and a nearer one soon replaces it.
         """
         near = NEARBY * (size + abs(self.origin_value))
         excess = jnp.where(near > 0, jnp.maximum(cut.size - near, 0), 0)
         return cut._replace(offset=cut.offset - 2 * tree.eps(size) * excess, size=cut.size - excess)
 
-    def bottomless(self, value: jax.Array) -> jax.Array:
-        """Whether the objective has fallen so far that all of its first numbers are rounding."""
+    def looks_unbounded(self, value: jax.Array) -> jax.Array:
+        """Whether the objective has fallen so far that its size at the start is lost in rounding."""
         size = abs(self.first_value) + self.first_slope * self.length(self.start)
         return (size > 0) & (value < -size / tree.eps(value) ** 1.5)
 
@@ -83,11 +89,10 @@ class Gauge(Module):
     ) -> jax.Array:
         """How much lower the objective can be within ‖x‖ of x, relative to its value.
 
-        `cut` lies below f, whose value at x is `value`.
-        With a subgradient of g it makes a cut of the objective, of slope s and
-        ε below it at x, and the answer is (ε + ‖s‖·‖x‖)/|f + g|. The slopes must also have
-        cancelled: to the root of the tolerance, or to rounding if f is `exact`ly polyhedral. That goes
-        for each entry against its own span too, or one in small units would pass for settled.
+        `cut` lies below f, whose value at x is `value`. With a subgradient of g it gives an
+        ε-subgradient s of f + g, and the residual is (ε + ‖s‖·‖x‖)/|f + g|. s must also be small
+        beside the slopes that it is a mean of: by the root of the tolerance, or to rounding if f is
+        polyhedral (`exact`). Each entry is compared with its own span too, so that units do not matter.
         """
         (u, restore), eps = tree.ravel(x), tree.eps(x)
         steepness = cut.norm

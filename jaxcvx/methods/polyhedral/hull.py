@@ -52,20 +52,20 @@ class Hull(Module):
         idle = jnp.where(weights > 0, 0, jnp.minimum(self.idle + 1, EMPTY))
         rank = jnp.where(weights > 0, weights, -idle.astype(weights.dtype))
         slot = jnp.argmin(rank)
-        heir = jnp.argmin(jnp.where(weights > 0, weights, jnp.inf).at[slot].set(jnp.inf))
+        merged_into = jnp.argmin(jnp.where(weights > 0, weights, jnp.inf).at[slot].set(jnp.inf))
         passed = jnp.where(wanted, weights[slot], 0)
-        share = tree.ratio(passed, passed + weights[heir])
+        share = tree.ratio(passed, passed + weights[merged_into])
 
         def written(stack: jax.Array, new: jax.Array) -> jax.Array:
-            pair = jnp.stack([heir, slot])
+            pair = jnp.stack([merged_into, slot])
             kept, dropped = stack[pair]
             new = jnp.where(wanted, new, dropped)
-            merged = jnp.where(heir == slot, new, kept + share * (dropped - kept))
+            merged = jnp.where(merged_into == slot, new, kept + share * (dropped - kept))
             return stack.at[pair].set(jnp.stack([merged, new]))
 
         hull = Hull(
             jax.tree.map(written, self.points, point),
-            weights.at[heir].add(passed).at[slot].add(-passed),
+            weights.at[merged_into].add(passed).at[slot].add(-passed),
             jnp.where(wanted, idle.at[slot].set(0), self.idle),
         )
         return hull, slot

@@ -21,7 +21,7 @@ from jaxcvx.functions.sets.set import Set
 from jaxcvx.methods.polyhedral.hull import Hull
 
 MOST_ENTRIES = 2**20
-"""By default, of all the vertices together."""
+"""By default all the vertices together have at most this many entries."""
 
 
 class Vertex(NamedTuple):
@@ -39,8 +39,9 @@ def cost_plus_compact_set(problem: Function, method: str, *, smooth: bool) -> Pa
     if rest or not (C.bounded and C.supports("lmo")):
         found = " + ".join(term.name for term in whole.terms if term.is_set) or "no set"
         raise SplitError(f"{method} needs one compact set with an lmo, and the sum has {found}.")
-    if smooth and (rough := next((term for term in costs if not term.smooth), None)) is not None:
-        raise SplitError(f"{method} cannot use the term {rough.name}: it is not smooth.")
+    for term in costs:
+        if smooth and not term.smooth:
+            raise SplitError(f"{method} cannot use the term {term.name}: it is not smooth.")
     return Parts(sum_of(costs), C, whole.constant)
 
 

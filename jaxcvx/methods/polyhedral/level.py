@@ -50,7 +50,8 @@ class LevelBundle(OuterMethod):
     The level lies the share `level` of the gap below f(x). If the model cannot reach it, it is a
     lower bound, and a higher level is tried at once, without a call of the oracle. Without a compact
     set, a level that is farther away than ‖x‖ is given up in the same way. The error is ε after
-    O(1/ε²) calls, up to a logarithm, and there is no proximal weight to choose.
+    O(1/ε²) calls, up to a logarithm, and there is no proximal weight to choose. On a smooth cost with
+    no compact set it can end `STALLED` at about 1e-9 of its first value; use `Bundle` there.
 
     `capacity` and `primal` are as for `Bundle`.
 
@@ -91,7 +92,7 @@ class LevelBundle(OuterMethod):
         ).aggregate()
         higher = self._bound(parts, state, latest) - reference > bound
         proof = tree.where(higher | (found.lowered & (bound == -jnp.inf)), latest, proof)
-        state, trial = self._try(parts, state.with_weights(found.weights), found.x, reference)
+        state, trial = self._add_cut(parts, state.with_weights(found.weights), found.x, reference)
         depth = jnp.where(trial.decrease >= 0.5 * found.depth, 2 * found.depth, found.depth)
         depth = jnp.where(trial.reply.finite, depth, depth / 4)
         state = trial.accepted(state, trial.decrease >= DESCENT * found.depth)
@@ -150,7 +151,16 @@ class LevelBundle(OuterMethod):
 
         weights, no = state.cuts.weights[0], jnp.asarray(False)
         depth = jnp.maximum(depth, least)
-        start = _LevelSearch(centre, weights, state.step_size, depth, weights, no, no, jnp.int32(0))
+        start = _LevelSearch(
+            x=centre,
+            weights=weights,
+            t=state.step_size,
+            depth=depth,
+            proof=weights,
+            lowered=no,
+            done=no,
+            rounds=jnp.int32(0),
+        )
         return lax.while_loop(
             lambda s: any_lane(~s.done & (s.rounds < MOST_ROUNDS)), attempt, start
         )

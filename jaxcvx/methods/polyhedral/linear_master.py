@@ -13,7 +13,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.methods.polyhedral.master import Answer, Master, minimise_model
 
 LEFT_OVER = 1e-3
-"""The share of the model's decrease that its minimisation may leave."""
+"""The linear master is solved once its gap is this share of the most that the model can fall."""
 
 
 def least_of_mean(master: Master, g: Function, restore: Any, weights: jax.Array) -> jax.Array:

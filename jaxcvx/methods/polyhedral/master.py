@@ -26,7 +26,7 @@ MOST_ROUNDS = 30
 ACCURACY = 1e-2
 """The duality gap at which a master counts as solved, relative to its proximal term."""
 EQUATION_DAMPING = 1e-10
-"""Keeps the step in the multipliers of dependent or unmet equations finite."""
+"""This damping keeps the step in the multipliers of dependent or unmet equations finite."""
 GROWTH = 8
 MOST_STEPS = 24
 FEW_FREE = 8

@@ -53,7 +53,7 @@ def _is_affine_set(term: Function) -> TypeGuard[ExplicitSet]:
 
 
 def default_treatment(term: Function) -> str:
-    """Exact where there is a cheap prox; else inner for a set and outer for a cost."""
+    """A term with a cheap prox is kept exact. Any other set is inner, and any other cost outer."""
     f, _ = term.unmapped()
     if term.linear or _is_affine_set(term) or (f.supports("prox") and not f.n_terms):
         return "exact"
@@ -61,7 +61,7 @@ def default_treatment(term: Function) -> str:
 
 
 def _term(term: Function, treatment: str, method: str) -> Term:
-    """A term with variables of its own."""
+    """The term under this treatment, with variables of its own in the master."""
     f, image = term.unmapped()
     if treatment == "exact" and _is_affine_set(term):
         if term.equality:
@@ -105,21 +105,21 @@ def as_program(
             entrywise[0][1] == "outer",
             [t for t, how in entrywise if how == entrywise[0][1]],
         )
-        home = Term(lambda restore: EntrywisePiece(sum_of(costs), restore, box, outer), _itself)
-        housed = costs + [term for term in exact if term.is_set and has_bounds(term)]
+        first = Term(lambda restore: EntrywisePiece(sum_of(costs), restore, box, outer), _itself)
+        on_x = costs + [term for term in exact if term.is_set and has_bounds(term)]
     else:
         g, rest = proximable(exact, eager=True)
-        home = Term(lambda restore: ExactPiece(g, restore), _itself)
-        housed = [term for term in exact if term not in rest]
+        first = Term(lambda restore: ExactPiece(g, restore), _itself)
+        on_x = [term for term in exact if term not in rest]
 
     models, others = [], []
     for term, how in pairs:
-        if term in housed:
+        if term in on_x:
             continue
         if how == "outer" and not term.is_set and not term.unmapped()[0].separable:
             models.append(term)
         else:
             others.append(_term(term, how, method))
     return MonotropicProgram(
-        sum_of([term for term in terms if term.linear]), models, [home, *others]
+        sum_of([term for term in terms if term.linear]), models, [first, *others]
     )

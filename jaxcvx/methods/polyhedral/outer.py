@@ -65,8 +65,8 @@ class OuterState(Module):
         """The mean norm of the slopes that the aggregate is made of."""
         return jnp.sum(self.cuts.weights * self.cuts.points.norm)
 
-    def trusted(self, cut: Cut) -> Cut:
-        return self.gauge.trusted(cut, jnp.sum(self.at_centre.cut.size))
+    def lowered(self, cut: Cut) -> Cut:
+        return self.gauge.lowered(cut, jnp.sum(self.at_centre.cut.size))
 
     def resolving_step(self, predicted: jax.Array) -> jax.Array:
         """The longest t at which the master can tell a cut made far away from one made nearby.
@@ -74,7 +74,7 @@ class OuterState(Module):
         It is infinite unless the rounding of such cuts makes up much of the prediction.
         """
         mean = self.aggregate()
-        near = self.trusted(mean).size
+        near = self.lowered(mean).size
         blurred = 8 * tree.eps(near) * (mean.size - near) > abs(predicted)
         t = tree.ratio(jnp.maximum(FINER * mean.size, near), mean.norm**2, jnp.inf)
         return jnp.where(blurred, t, jnp.inf)
@@ -99,6 +99,8 @@ class TrialPoint(NamedTuple):
 
 
 class OuterMethod(Method):
+    """A method that models f by its cuts. It ends `INVALID` if a user's cuts and values contradict."""
+
     capacity: int | None = static()
 
     default_max_steps = 2000
@@ -169,7 +171,7 @@ class OuterMethod(Method):
     def _master(self, parts: Parts, state: OuterState) -> tuple[Master, jax.Array]:
         """The master at the centre, with levels measured from f there; and that value of f."""
         u, restore = tree.ravel(state.x)
-        cuts, live = state.trusted(state.cuts.points), state.cuts.live
+        cuts, live = state.lowered(state.cuts.points), state.cuts.live
         heights, value = cuts.offset + cuts.slope @ u, state.at_centre.low[:, None]
         if parts.f.convex:
             # An inexact oracle's value may lie below other cuts, which then know better.
@@ -183,7 +185,7 @@ class OuterMethod(Method):
         master = Master(Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact, noise)
         return master, jnp.sum(value)
 
-    def _try(
+    def _add_cut(
         self, parts: Parts, state: OuterState, u: jax.Array, reference: jax.Array
     ) -> tuple[OuterState, TrialPoint]:
         """Call the oracle at u and add its cuts. `reference` is f at the centre."""
@@ -208,7 +210,7 @@ class OuterMethod(Method):
         state = state.replace(
             cuts=cuts,
             evaluations=state.evaluations + 1,
-            gauge=state.gauge.seen(jnp.sum(abs(cut.slope), axis=0)),
+            gauge=state.gauge.with_slope(jnp.sum(abs(cut.slope), axis=0)),
             witnesses=witnesses,
             refuted=refuted,
         )
@@ -233,12 +235,12 @@ class OuterMethod(Method):
         return Report(
             lower_bound=self._bound(parts, state, cut),
             residual=state.gauge.residual(
-                g, state.x, value, state.trusted(cut), state.step_size, exact
+                g, state.x, value, state.lowered(cut), state.step_size, exact
             ),
             dual=cut.primal[0] if len(cut.primal) == 1 else cut.primal or None,
             status=choose_status(
                 (state.refuted, Status.INVALID),
-                (state.gauge.bottomless(state.value), Status.UNBOUNDED),
+                (state.gauge.looks_unbounded(state.value), Status.UNBOUNDED),
             ),
             evaluation=evaluation,
         )

@@ -31,7 +31,7 @@ class TypicalSizes(NamedTuple):
     price: jax.Array
 
 
-class Found(NamedTuple):
+class PieceSolution(NamedTuple):
     """The master's solution for one piece.
 
     `z` is the term's argument and `multiplier` that of the equation that ties it to x.
@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """The next model and start; and f(u) ≥ ⟨slope, u⟩ − conjugate, up to the rounding of `size`."""
+    """The next model and variables, with a cut f(u) ≥ ⟨slope, u⟩ − conjugate of magnitude `size`."""
 
     model: Any
     v: jax.Array
@@ -53,7 +53,7 @@ class Refined(NamedTuple):
     conjugate: jax.Array
     size: jax.Array
     outside: Any = 0.0
-    """How far z is from the model's domain, relatively."""
+    """The relative distance of z from the domain of the model."""
 
 
 class Piece:
@@ -74,7 +74,7 @@ class Piece:
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         return v
 
-    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
+    def refine(self, model: Any, found: PieceSolution, units: TypicalSizes) -> Refined:
         zero = tree.number(0, found.z)
         return Refined(model, found.v, found.multiplier, zero, zero)
 
@@ -95,7 +95,7 @@ class ExactPiece(Piece):
     def prox(self, model: Any, v: jax.Array, t: jax.Array) -> jax.Array:
         return tree.flat(self.f.prox(self.restore(v), t))
 
-    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
+    def refine(self, model: Any, found: PieceSolution, units: TypicalSizes) -> Refined:
         v, slope, cost = found.v, found.subgradient, self.f.cost(self.restore(found.v))
         return Refined(model, v, slope, slope @ v - cost, abs(slope) @ abs(v) + abs(cost))
 
@@ -142,7 +142,7 @@ class EntrywisePiece(ExactPiece):
         u = piecewise_prox(breaks, slopes, v, t)
         return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
 
-    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
+    def refine(self, model: Any, found: PieceSolution, units: TypicalSizes) -> Refined:
         (tangents, reference), v = model, found.v
         lower, upper = self._bounds(v)
         known = jnp.clip(v, tangents.points[:, 0], tangents.points[:, -1])
@@ -195,7 +195,7 @@ class HullPiece(Piece):
         )
         return jnp.concatenate([length * weights, slack - jnp.clip(slack, -t * price, t * price)])
 
-    def refine(self, model: Any, found: Found, units: TypicalSizes) -> Refined:
+    def refine(self, model: Any, found: PieceSolution, units: TypicalSizes) -> Refined:
         (hull, length, price), slope = model, found.multiplier
         weights, slack = jnp.split(found.v, [len(hull.weights)])
         hull, vertex = hull.replace(weights=weights / jnp.sum(weights)), self._vertex(-slope)

@@ -13,9 +13,9 @@ from jaxcvx.core.module import Module
 GOOD = 0.5
 """A step that gains this share of the prediction shows that the model can be trusted further."""
 RUN = 3
-"""After more steps of one kind in a row, t changes."""
+"""t changes after more than this many serious steps, or null steps, in a row."""
 MOST_CHANGE = 10
-RELEASE = 1.5
+HELD_BACK_GROWTH = 1.5
 """The factor on t after a serious step that the proximal term, and not the model, kept short."""
 
 
@@ -53,10 +53,10 @@ class Proximity(Module):
         longer = jnp.where(
             (share >= GOOD) & (self.run > 0), fitted, jnp.where(self.run > RUN, 2 * t, t)
         )
-        longer = jnp.where(held_back, jnp.maximum(longer, RELEASE * t), longer)
+        longer = jnp.where(held_back, jnp.maximum(longer, HELD_BACK_GROWTH * t), longer)
         useless = (cut_error > 10 * predicted) & (self.run < -RUN)
         new = jnp.where(serious, longer, jnp.where(useless, fitted, t))
-        # Such a step tests nothing, and one to a point with no value went too far.
+        # An unresolved step was too short, and one to a point outside the domain too long.
         new = jnp.where(unresolved, MOST_CHANGE * t, new)
         new = jnp.where(decrease == -jnp.inf, t / MOST_CHANGE, new)
         sign = jnp.where(serious, jnp.int32(1), -1)

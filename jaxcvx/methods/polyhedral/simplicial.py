@@ -83,9 +83,16 @@ class SimplicialDecomposition(Method):
         u, (value, cut) = tree.flat(x), _cut_at(f, x)
         capacity = self.capacity or inner.default_capacity(len(u) + 2, MOST_VERTICES)
         vertices = Hull.of(inner.Vertex(u, g.cost(x)), capacity, u.dtype)
-        twice = f.smooth and not holds_oracle(f)
-        cuts = None if twice else Hull.of(cut, capacity, u.dtype)
-        return SimplicialState(x, value + g.cost(x), cut, vertices, cuts, jnp.int32(1))
+        has_hessian = f.smooth and not holds_oracle(f)
+        cuts = None if has_hessian else Hull.of(cut, capacity, u.dtype)
+        return SimplicialState(
+            x=x,
+            value=value + g.cost(x),
+            cut=cut,
+            vertices=vertices,
+            cuts=cuts,
+            evaluations=jnp.int32(1),
+        )
 
     def step(self, problem: Function, state: SimplicialState) -> SimplicialState:
         f, g, _ = self.parts(problem)
@@ -109,9 +116,8 @@ class SimplicialDecomposition(Method):
     def report(self, problem: Function, state: SimplicialState) -> Report:
         g, x = self.parts(problem).g, state.x
         report = inner.linearisation_report(g, x, state.value - g.cost(x), state.cut.minorant(x))
-        return (
-            report._replace(residual=None) if state.cuts is None and g.supports("prox") else report
-        )
+        smooth_plus_prox = state.cuts is None and g.supports("prox")
+        return report._replace(residual=None) if smooth_plus_prox else report
 
 
 def _cut_at(f: Function, x: Tree) -> tuple[jax.Array, Cut]:
@@ -123,19 +129,19 @@ def _newton(f: Function, state: SimplicialState) -> tuple[SimplicialState, jax.A
     """A Newton step in the weights: the state, with f as its value, and the gap over the hull."""
     (u, restore), hull = tree.ravel(state.x), state.vertices
     heights, live, weights = hull.points.height, hull.live, hull.weights
-    spokes = jnp.where(live[:, None], hull.points.point - u[None], 0)
+    edges = jnp.where(live[:, None], hull.points.point - u[None], 0)
 
     def curve(direction: jax.Array) -> jax.Array:
         return jax.jvp(lambda p: tree.flat(f.subgradient(restore(p))), (u,), (direction,))[1]
 
-    hessian = spokes @ jax.vmap(curve)(spokes).T
+    hessian = edges @ jax.vmap(curve)(edges).T
     hessian = (hessian + hessian.T) / 2 + 64 * tree.eps(u) * jnp.diag(jnp.diagonal(hessian))
-    slopes = spokes @ state.cut.slope + heights
+    slopes = edges @ state.cut.slope + heights
     change = improve_weights(Layout(1, len(weights)), hessian, slopes, weights, live)
     # Where f has no curvature that Newton's method can use, this is a step of Frank and Wolfe.
     best = jax.nn.one_hot(jnp.argmin(jnp.where(live, slopes, jnp.inf)), len(live), dtype=u.dtype)
     change = jnp.where(change @ slopes < 0, change, best - weights)
-    direction = change @ spokes
+    direction = change @ edges
 
     def slope_at(s: jax.Array) -> tuple[jax.Array, Any]:
         value, cut = _cut_at(f, restore(u + s * direction))
@@ -146,9 +152,10 @@ def _newton(f: Function, state: SimplicialState) -> tuple[SimplicialState, jax.A
     hull = hull.replace(weights=weights / jnp.sum(weights))
     x = restore(hull.mean().point)
     value, cut = _cut_at(f, x)
-    slopes = spokes @ cut.slope + heights
+    slopes = edges @ cut.slope + heights
     gap = hull.weights @ slopes - jnp.min(jnp.where(live, slopes, jnp.inf))
-    return SimplicialState(x, value, cut, hull, None, state.evaluations + trials + 1), gap
+    evaluations = state.evaluations + trials + 1
+    return state.replace(x=x, value=value, cut=cut, vertices=hull, evaluations=evaluations), gap
 
 
 def _cutting_plane(f: Function, state: SimplicialState) -> tuple[SimplicialState, jax.Array]:
@@ -170,5 +177,6 @@ def _cutting_plane(f: Function, state: SimplicialState) -> tuple[SimplicialState
     u, aggregate = hull.mean().point, cuts.mean()
     value, cut = _cut_at(f, restore(u))
     cuts, _ = cuts.added(cut, tree.all_finite(cut))
-    state = SimplicialState(restore(u), value, aggregate, hull, cuts, state.evaluations + 1)
-    return state, value - aggregate.offset - aggregate.slope @ u
+    state = state.replace(x=restore(u), value=value, cut=aggregate, vertices=hull, cuts=cuts)
+    gap = value - aggregate.offset - aggregate.slope @ u
+    return state.replace(evaluations=state.evaluations + 1), gap

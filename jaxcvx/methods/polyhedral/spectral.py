@@ -72,7 +72,8 @@ class SpectralBundle(Method):
     The model is the largest ⟨C − Σ yᵢAᵢ, W⟩ over W = α·W̄ + PVPᵀ with α ≥ 0, V ⪰ 0 and
     α + tr V = 1. P holds `rank` recent eigenvectors, and W̄ aggregates the older ones. So the model is
     curved, and exact on the span of P. Once `rank` exceeds the multiplicity of the eigenvalue at the
-    solution, convergence is typically linear. It takes `MaxEigenvalue` and `problems.max_cut`.
+    solution, convergence is typically linear. It takes `MaxEigenvalue` or `problems.max_cut`, with at
+    most linear terms beside it. `Solution.dual` is V, where VVᵀ estimates the primal matrix.
 
     >>> f = cx.MaxEigenvalue([[2.0, 1.0], [1.0, 0.0]], [[[1.0, 0.0], [0.0, -1.0]]])
     >>> sol = cx.solve(f, cx.SpectralBundle())
@@ -109,8 +110,18 @@ class SpectralBundle(Method):
         value = cut.offset + cut.slope @ x0
         # The first cut is all that is known of the origin; it lies below f there.
         gauge = Gauge.of(x0, value, cut.slope, cut.offset, cut.slope)
-        t = gauge.first_step
-        return SpectralState(x0, value, error, basis, cut, cut, basis, t, gauge, Proximity.start())
+        return SpectralState(
+            x=x0,
+            value=value,
+            error=error,
+            basis=basis,
+            rest=cut,
+            aggregate=cut,
+            factor=basis,
+            step_size=gauge.first_step,
+            gauge=gauge,
+            memory=Proximity.start(),
+        )
 
     def step(self, problem: Function, state: SpectralState) -> SpectralState:
         parts, x, t, P = self.parts(problem), state.x, state.step_size, state.basis
@@ -155,7 +166,7 @@ class SpectralBundle(Method):
             aggregate=cut._replace(slope=rows @ w, offset=offsets @ w),
             factor=turned * jnp.sqrt(shares)[None],
             step_size=jnp.fmin(new_t, jnp.fmax(t, state.gauge.longest_step(state.x, cut.norm))),
-            gauge=state.gauge.seen(cut.slope),
+            gauge=state.gauge.with_slope(cut.slope),
             memory=memory,
         )
 
@@ -170,6 +181,6 @@ class SpectralBundle(Method):
             lower_bound=factor * f.primal_bound(state.factor) if proves else None,
             residual=gauge.residual(Zero(), state.x, value, state.aggregate, state.step_size),
             dual=state.factor * f.trace**0.5,
-            status=choose_status((gauge.bottomless(state.value), Status.UNBOUNDED)),
+            status=choose_status((gauge.looks_unbounded(state.value), Status.UNBOUNDED)),
             evaluation=evaluation,
         )

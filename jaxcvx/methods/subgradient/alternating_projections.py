@@ -13,7 +13,7 @@ from jaxcvx.core.arrays import as_number, is_traced
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
-from jaxcvx.core.tree import Tree
+from jaxcvx.core.tree import Tree, Vector
 from jaxcvx.duality.split import SplitError, refuse
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.methods.curvature.linear_rows import is_linear, strict_violation
@@ -34,6 +34,7 @@ class AlternatingProjections(Method):
     `margin` is how far the step goes on inside. If a point lies that deep in every set, one is
     reached in finitely many steps. `margin` is one number, or one for each set; equations ignore it.
     With margin 0 the least distance to the farthest set over k steps is at most ‖x0 − x*‖/√k.
+    Linear constraints must hold to √eps, however loose `tol` is.
 
     >>> both = cx.L2Ball(1.0) + cx.Halfspace([-1.0, 0.0], -0.5)
     >>> sol = cx.solve(both, cx.AlternatingProjections(0.1), x0=[0.0, 3.0])
@@ -63,7 +64,7 @@ class AlternatingProjections(Method):
         return sets
 
     def init(self, problem: Function, x0: Tree) -> ProjectionState:
-        return ProjectionState(x0, tree.number(0, x0))
+        return ProjectionState(x=x0, step_size=tree.number(0, x0))
 
     def step(self, problem: Function, state: ProjectionState) -> ProjectionState:
         sets, x = self.parts(problem), state.x
@@ -72,9 +73,8 @@ class AlternatingProjections(Method):
             [constraints.breach(C, x, margin) for C, margin in zip(sets, margins, strict=True)]
         )
         alpha = jnp.where(constraints.satisfied(sets, x), 0, worst.step_size())
-        return ProjectionState(
-            tree.move(x, -alpha, worst.gradient), alpha * tree.norm(worst.gradient)
-        )
+        x = (Vector(x) - alpha * Vector(worst.gradient)).tree
+        return ProjectionState(x=x, step_size=alpha * tree.norm(worst.gradient))
 
     def report(self, problem: Function, state: ProjectionState) -> Report:
         # The objective is 0, so every feasible point is optimal, for sets that are not convex too.

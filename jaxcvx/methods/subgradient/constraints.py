@@ -107,7 +107,7 @@ def residuals(term: Function, x: Tree) -> jax.Array:
 
 
 def satisfied(constraints: Sequence[Function], x: Tree) -> jax.Array:
-    """Whether all hold, to rounding."""
+    """Whether all the constraints hold at x, up to rounding."""
     return sum_of(constraints).violation(x)[1] <= SLACK * tree.eps(x)
 
 

@@ -75,7 +75,7 @@ class Proof(Module):
         means = tuple(m.joined(cut, w) for m, w in zip(self.means, weights, strict=False))
         return self.replace(means=means)
 
-    def verdict(
+    def lower_bound(
         self, parts: Constrained, x: Tree, radius: Scalar | None, k: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The best bound, and the status `INFEASIBLE` where the constraints' cuts prove that."""

@@ -39,13 +39,13 @@ class LeastNormState(Module):
     sizes: jax.Array
     """The largest that each entry of a subgradient has been."""
     bottom: jax.Array
-    """A value so low that all the numbers of the start are rounding beside it."""
+    """Below this value the problem counts as unbounded: the start is lost in its rounding."""
     epsilon: Any
-    """None for steepest descent."""
+    """The current ε of `EpsilonDescent`, and None for `SteepestDescent`."""
 
 
 class _Descent(Method):
-    """`memory` is the most subgradients kept; beyond it, they are aggregated."""
+    """Descent along the shortest vector in a hull of at most `memory` subgradients."""
 
     memory: int = static()
 
@@ -63,9 +63,19 @@ class _Descent(Method):
         hull = Subgradients.of(here, min(self.memory, 2 * len(here.x) + 3))
         zero, slope = tree.number(0, x0), tree.scaled_norm(here.gradient)
         length = _unit_length(here, slope)
-        bottom = -(abs(here.value) + slope * length) / tree.eps(x0) ** 1.5
-        scales = slope, abs(here.gradient), bottom
-        return LeastNormState(x0, here, hull, zero, jnp.int32(1), length, zero, *scales, None)
+        return LeastNormState(
+            x=x0,
+            here=here,
+            hull=hull,
+            step_size=zero,
+            evaluations=jnp.int32(1),
+            length=length,
+            extent=zero,
+            slope=slope,
+            sizes=abs(here.gradient),
+            bottom=-(abs(here.value) + slope * length) / tree.eps(x0) ** 1.5,
+            epsilon=None,
+        )
 
     def _search(self, oracle: Any, state: LeastNormState) -> SignChange:
         w = state.hull.point
@@ -115,31 +125,32 @@ class SteepestDescent(_Descent):
     g is found from subgradients just beside x: while −g is not as steep as its norm promises, the
     subgradient met in that direction joins the hull. On a smooth f with condition number κ the error
     falls by ((κ − 1)/(κ + 1))² a step. On a nonsmooth one the method can stall at a kink that is not
-    optimal, and then says `STALLED`; `EpsilonDescent` does not.
+    optimal, and then says `STALLED`; `EpsilonDescent` does not. Both keep up to `memory` subgradients,
+    take no constraint, and prove a bound from them only if f is strongly convex.
 
     >>> f = cx.MaxAffine([[1, 1], [-1, 1], [0, -1]], [0, 0, -2])
     >>> sol = cx.solve(f, cx.SteepestDescent(), x0=[3.0, 1.0])
     >>> round(float(sol.value), 6), bool(sol.converged)
     (-1.0, True)
 
-    Bertsekas, Convex Optimization Algorithms, §6.2, and Nonlinear Programming, Appendix C.
+    Bertsekas, Convex Optimization Algorithms, §6.2, and Nonlinear Programming, §7.5.4, Appendix C.
     """
 
     def __init__(self, *, memory: int = 64) -> None:
         super().__init__(memory)
 
     def init(self, problem: Function, x0: Tree) -> LeastNormState:
-        return self._explored(self.parts(problem), self._start(problem, x0))
+        return self._with_least_norm(self.parts(problem), self._start(problem, x0))
 
     def step(self, problem: Function, state: LeastNormState) -> LeastNormState:
         f = self.parts(problem)
         line = self._search(flat_oracle(f, state.x), state)
         # A move below the rounding of the earlier ones is none, even as x closes in on 0.
-        return self._explored(
+        return self._with_least_norm(
             f, self._moved(state, line, line.low > tree.eps(state.x) * state.extent)
         )
 
-    def _explored(self, f: Function, state: LeastNormState) -> LeastNormState:
+    def _with_least_norm(self, f: Function, state: LeastNormState) -> LeastNormState:
         """Collect subgradients at x until their hull shows the one of least norm."""
         here, oracle, eps = state.here, flat_oracle(f, state.x), tree.eps(state.x)
         hull = Subgradients.of(here, state.hull.capacity)
@@ -178,7 +189,7 @@ class EpsilonDescent(_Descent):
     (-1.0, True)
 
     Bertsekas and Mitter, A Descent Numerical Method for Optimization Problems with
-    Nondifferentiable Cost Functionals (1973).
+    Nondifferentiable Cost Functionals (1973); Bertsekas, Nonlinear Programming, §7.5.4.
     """
 
     patience = 40  # x stands still while the hull grows
@@ -202,7 +213,7 @@ class EpsilonDescent(_Descent):
         line = self._search(flat_oracle(self.parts(problem), state.x), state)
         state = self._moved(state, line, line.before.value < old.value - epsilon)
         here = state.here
-        found = _across(line, w, here, epsilon)
+        found = _mixed_subgradient(line, w, here, epsilon)
 
         # No move as long as any so far gains ε along w, or w is too short to point anywhere.
         least = tree.eps(w) ** 0.5 * hull.spread
@@ -214,7 +225,7 @@ class EpsilonDescent(_Descent):
         return state.replace(hull=hull, epsilon=epsilon)
 
 
-def _across(line: SignChange, w: jax.Array, here: OracleCall, epsilon: jax.Array) -> Any:
+def _mixed_subgradient(line: SignChange, w: jax.Array, here: OracleCall, epsilon: jax.Array) -> Any:
     """A mix of the subgradients on both sides of the line's minimiser, and its error at `here`.
 
     The mix that is orthogonal to w is an ε-subgradient. This one leans as much further against w

@@ -15,7 +15,7 @@ from jaxcvx.methods.subgradient.line import OracleCall
 
 
 class Subgradients(Module):
-    """Each point of the hull is a subgradient with its ε."""
+    """A hull whose points are pairs of an ε-subgradient and its ε."""
 
     hull: Hull
 

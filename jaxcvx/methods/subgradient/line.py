@@ -14,11 +14,11 @@ from jaxcvx.core.lanes import any_lane
 from jaxcvx.functions.oracle import linearise
 
 MOST_TRIALS = 120
-"""Enough to find a bracket at 4⁶⁰ times the guess, and to halve it down to rounding."""
+"""This many trials find a bracket at 4⁶⁰ times the guess, and halve it down to rounding."""
 
 
 class OracleCall(NamedTuple):
-    """What f says at a point. Points and subgradients are flat vectors."""
+    """The value of f at x and an `error`-subgradient there. Both vectors are flat."""
 
     x: jax.Array
     value: jax.Array

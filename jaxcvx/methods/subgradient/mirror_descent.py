@@ -67,7 +67,7 @@ class MirrorDescent(Subgradient):
             return self.step_size
         return DistanceOverGradients(1.0).replace(initial=reach)
 
-    def _as_seen(self, C: Function, gradient: Tree) -> Tree:
+    def _in_dual_norm(self, C: Function, gradient: Tree) -> Tree:
         size = self._geometry(C).dual_norm(gradient)
         return tree.scale(tree.ratio(size, tree.norm(gradient)), gradient)
 

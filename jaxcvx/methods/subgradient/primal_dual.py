@@ -22,7 +22,7 @@ from jaxcvx.steps.fixed import as_rule
 from jaxcvx.steps.rule import Iterate
 
 PROBES = 8
-"""The random directions from which the lengths of the constraints' gradients are estimated."""
+"""The lengths of the constraints' gradients are estimated from this many random directions."""
 STIFFNESS = 1.0
 """The default penalty, in units in which x and every gradient have length 1."""
 RESTORING = 100
@@ -53,6 +53,7 @@ class PrimalDualSubgradient(Method):
 
     Without a `step_size`, the constraints are rescaled to the objective and the rule is
     `DistanceOverGradients`. With one, the update is as written, and ρ (`penalty`) defaults to 1.
+    `SquareSummableLength(1.0)` with `positive_part=True` takes the steps of Boyd and Park.
 
     The iterates are feasible only in the limit, so `solve` measures their weighted mean, moved back
     into the constraints; `average=False` measures the iterate itself. `Solution.dual` has one vector
@@ -96,19 +97,25 @@ class PrimalDualSubgradient(Method):
         if self._rescales:
             units, rho = jax.lax.stop_gradient(_natural_units(parts, x))
         penalty = tuple(rho if self.penalty is None else self.penalty / u**2 for u in units)
-        at, cut, weights = self._field(parts, one, x, zeros, units, penalty)
+        at, cut, weights = self._saddle_operator(parts, one, x, zeros, units, penalty)
         memory = self.step_size.init(parts.f, at)
         if self.step_size.upcoming(memory) is not None:
             raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
         return SaddlePointState(
-            *(x, zeros, units, penalty, tree.number(0, x), one, memory),
+            x=x,
+            multipliers=zeros,
+            units=units,
+            penalty=penalty,
+            step_size=tree.number(0, x),
+            evaluations=one,
+            memory=memory,
             mean=Mean.of((x, weights)),
             proof=Proof.of(parts, cut, x, self.radius),
         )
 
     def step(self, problem: Function, state: SaddlePointState) -> SaddlePointState:
         parts, k = self.parts(problem), state.evaluations
-        at, cut, weights = self._field(
+        at, cut, weights = self._saddle_operator(
             parts, k, state.x, state.multipliers, state.units, state.penalty
         )
         alpha, memory = self.step_size.propose(state.memory, at)
@@ -132,10 +139,10 @@ class PrimalDualSubgradient(Method):
             x = constraints.restore(parts.C, parts.constraints, parts.project(x), RESTORING)
         else:
             x = state.x
-        bound, _ = state.proof.verdict(parts, x, self.radius, state.evaluations)
+        bound, _ = state.proof.lower_bound(parts, x, self.radius, state.evaluations)
         return Report(x=x, lower_bound=bound, dual=dual)
 
-    def _field(
+    def _saddle_operator(
         self, parts: Constrained, k: jax.Array, x: Tree, multipliers: Any, units: Any, penalty: Any
     ) -> tuple[Iterate, FeasibleCut, tuple[jax.Array, ...]]:
         """The saddle operator at (x, λ), the Lagrangian's cut, and the multipliers in that cut."""

@@ -46,15 +46,15 @@ class Recovery(Module):
     @staticmethod
     def of(f: Function, C: Function, multipliers: Tree) -> Recovery:
         x = _minimiser(f, multipliers)
-        return Recovery(x, Mean.of(x), x, tree.number(-jnp.inf, x))._repaired(f, C, multipliers)
+        first = Recovery(latest=x, mean=Mean.of(x), point=x, bound=tree.number(-jnp.inf, x))
+        return first._repaired(f, C, multipliers)
 
     def after(self, weight: jax.Array, f: Function, C: Function, multipliers: Tree) -> Recovery:
-        """After a step that had this weight and led to these multipliers."""
+        """The recovery after a step that had this weight and led to these multipliers."""
         mean = self.mean.joined(self.latest, weight)
         point = tree.where(self.bound > -jnp.inf, self.point, mean.value)
-        return Recovery(_minimiser(f, multipliers), mean, point, self.bound)._repaired(
-            f, C, multipliers
-        )
+        new = self.replace(latest=_minimiser(f, multipliers), mean=mean, point=point)
+        return new._repaired(f, C, multipliers)
 
     def _repaired(self, f: Function, C: Function, multipliers: Tree) -> Recovery:
         factor, dual = f.unscaled()

@@ -71,12 +71,13 @@ class Subgradient(Method):
 
     Where x breaks a constraint h(x) ≤ 0 that has no projection, the method switches: it follows a
     subgradient of h with α = (h(x) + margin)/‖g‖². By default the margin shrinks with the steps.
+    Only points that are feasible to rounding count, and over a compact set it can prove `INFEASIBLE`.
 
     - `direction`: "heavy_ball", "filtered" or "cfm"; or `Momentum`, `Filtered`, `CFM` with numbers.
       The β of `Momentum` may be a schedule.
     - `average`: also measure the mean of the iterates with weights αₖ, which has the same bound.
     - `radius`: your promise of an R. The mean of the cuts then bounds the optimum, as it does
-      without one over a compact set.
+      without one over a compact set. That bound is never below the lₖ of Boyd and Park, §3.4.
     - `primal`: on a dual from `cx.problems`, return the mean of the Lagrangian's minimisers as
       `Solution.dual`. On a `LagrangianDual` that is always done.
 
@@ -85,8 +86,8 @@ class Subgradient(Method):
     >>> sol.x.tolist()
     [1.0]
 
-    Boyd and Park, Subgradient Methods, §§2, 3, 6, 7 and 9; Bertsekas, Convex Optimization
-    Algorithms, §6.8.1.
+    Boyd and Park, Subgradient Methods, §§2–4, 6, 7 and 9; Bertsekas, Convex Optimization
+    Algorithms, §§6.3 and 6.8.1.
     """
 
     descends = False
@@ -116,7 +117,7 @@ class Subgradient(Method):
         x, one = self._geometry(C).start(parts.project(x0), C), jnp.int32(1)
         value, g, error = linearise(f, x)
         rule, zero = self._rule(C, x), tree.number(0, x)
-        memory = rule.init(f, Iterate(one, x, value, self._as_seen(C, g), constant))
+        memory = rule.init(f, Iterate(one, x, value, self._in_dual_norm(C, g), constant))
         if rule.upcoming(memory) is not None:
             raise TypeError(f"{self.name} does not descend, so it cannot use a line search.")
         value, switch = Switch.at(parts, x, value, zero, self.margin)
@@ -148,7 +149,7 @@ class Subgradient(Method):
         """The step on the objective, or where x breaks a constraint the step back to it."""
         C, x, switch = parts.C, state.x, state.switch
         y, s, steering = self.direction.steer(state.memory[1], x, state.gradient)
-        at = Iterate(state.evaluations, x, state.value, self._as_seen(C, s), parts.constant)
+        at = Iterate(state.evaluations, x, state.value, self._in_dual_norm(C, s), parts.constant)
         alpha, memory = self._rule(C, x).propose(state.memory[0], at)
         move = Move(y, s, alpha, (memory, steering))
         if switch is None:
@@ -166,7 +167,7 @@ class Subgradient(Method):
         k, weight, reach = state.evaluations, move.alpha, None
         if (old := state.switch) is not None:
             weight = jnp.where(old.feasible, move.alpha, 0)
-            reach = old.next_reach(move.alpha * tree.norm(self._as_seen(parts.C, move.s)))
+            reach = old.next_reach(move.alpha * tree.norm(self._in_dual_norm(parts.C, move.s)))
         value, g, error = linearise(parts.f, x)
         value, switch = Switch.at(parts, x, value, reach, self.margin)
         proof, iterates, recovery = state.averages
@@ -191,7 +192,7 @@ class Subgradient(Method):
     def report(self, problem: Function, state: SubgradientState) -> Report:
         parts, x, dual = self.parts(problem), state.x, None
         proof, iterates, recovery = state.averages
-        bound, status = proof.verdict(parts, x, self.radius, state.evaluations)
+        bound, status = proof.lower_bound(parts, x, self.radius, state.evaluations)
         if iterates is not None:
             x = tree.where(iterates.weight > 0, iterates.value, x)
         if recovery is not None:
@@ -217,6 +218,6 @@ class Subgradient(Method):
     def _rule(self, C: Function, x: Tree) -> StepRule:
         return self.step_size
 
-    def _as_seen(self, C: Function, gradient: Tree) -> Tree:
+    def _in_dual_norm(self, C: Function, gradient: Tree) -> Tree:
         """The subgradient that the step rule is shown."""
         return gradient

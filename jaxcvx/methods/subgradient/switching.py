@@ -19,7 +19,7 @@ class Switch(Module):
     feasible: jax.Array
     breach: Breach
     reach: jax.Array
-    """The length that the next overshoot is a share of."""
+    """The next step back goes `OVERSHOOT` times this length beyond the boundary."""
 
     @staticmethod
     def at(
