@@ -19,7 +19,7 @@ def exported():
 
 def test_every_method_has_one_full_row():
     rows = [line.strip("|").split(" | ") for line in PAGE.splitlines() if line.startswith("| `")]
-    assert all(len(row) == 6 and all(cell.strip() for cell in row) for row in rows)
+    assert all(len(row) == 4 and all(cell.strip() for cell in row) for row in rows)
     names = [name for row in rows for name in re.findall(r"`([\w.]+)`", row[0])]
     assert sorted(names) == sorted(exported())
 
