@@ -40,14 +40,6 @@ class Move(NamedTuple):
     memory: Any
 
 
-class Averages(NamedTuple):
-    """The running means, which change no step: of the cuts, the iterates and the primal points."""
-
-    proof: Proof
-    iterates: Mean | None
-    recovery: Recovery | None
-
-
 class SubgradientState(Module):
     x: Tree
     value: jax.Array
@@ -59,7 +51,10 @@ class SubgradientState(Module):
     memory: Any
     """What the step rule and the direction remember."""
     switch: Switch | None
-    averages: Averages
+    proof: Proof
+    """The running mean of the cuts. Like the two means below, it changes no step."""
+    average: Mean | None
+    recovery: Recovery | None
 
 
 class Subgradient(Method):
@@ -130,11 +125,9 @@ class Subgradient(Method):
             evaluations=one,
             memory=(memory, self.direction.init(x, g)),
             switch=switch,
-            averages=Averages(
-                proof=Proof.of(parts, cut_at(x, value - error, g, switch), x, self.radius),
-                iterates=Mean.of(x) if self.average else None,
-                recovery=Recovery.of(f, C, x) if self._recovers(f) else None,
-            ),
+            proof=Proof.of(parts, cut_at(x, value - error, g, switch), x, self.radius),
+            average=Mean.of(x) if self.average else None,
+            recovery=Recovery.of(f, C, x) if self._recovers(f) else None,
         )
 
     def step(self, problem: Function, state: SubgradientState) -> SubgradientState:
@@ -170,13 +163,8 @@ class Subgradient(Method):
             reach = old.next_reach(move.alpha * tree.norm(self._in_dual_norm(parts.C, move.s)))
         value, g, error = linearise(parts.f, x)
         value, switch = Switch.at(parts, x, value, reach, self.margin)
-        proof, iterates, recovery = state.averages
+        average, recovery = state.average, state.recovery
         cut = cut_at(state.x, state.value - state.error, state.gradient, old)
-        averages = Averages(
-            proof.joined(cut, move.alpha, k),
-            iterates and iterates.joined(state.x, weight),
-            recovery and recovery.after(weight * tree.number(k, x), parts.f, parts.C, x),
-        )
         return SubgradientState(
             x=x,
             value=value,
@@ -186,16 +174,17 @@ class Subgradient(Method):
             evaluations=k + 1,
             memory=move.memory,
             switch=switch,
-            averages=averages,
+            proof=state.proof.joined(cut, move.alpha, k),
+            average=average and average.joined(state.x, weight),
+            recovery=recovery and recovery.after(weight * tree.number(k, x), parts.f, parts.C, x),
         )
 
     def report(self, problem: Function, state: SubgradientState) -> Report:
         parts, x, dual = self.parts(problem), state.x, None
-        proof, iterates, recovery = state.averages
-        bound, status = proof.lower_bound(parts, x, self.radius, state.evaluations)
-        if iterates is not None:
-            x = tree.where(iterates.weight > 0, iterates.value, x)
-        if recovery is not None:
+        bound, status = state.proof.lower_bound(parts, x, self.radius, state.evaluations)
+        if (average := state.average) is not None:
+            x = tree.where(average.weight > 0, average.value, x)
+        if (recovery := state.recovery) is not None:
             bound, dual = jnp.fmax(bound, recovery.bound), recovery.point
         violation = None
         if parts.constraints and not parts.f.is_zero:
