@@ -39,10 +39,8 @@ class UserFunction(Function):
         self.fn = jax.tree_util.Partial(fn)
         self.args = jax.tree.map(_as_argument, args, is_leaf=arrays.is_array_like)
         self.dtype = arrays.declared_dtype(*jax.tree.leaves(args))
-        self.convex, self.smooth = (
-            arrays.as_flag(convex, "convex"),
-            arrays.as_flag(smooth, "smooth"),
-        )
+        self.convex = arrays.as_flag(convex, "convex")
+        self.smooth = arrays.as_flag(smooth, "smooth")
         self.smoothness, self.strong_convexity = (
             None if value is None else arrays.as_number(value, name)
             for name, value in (("smoothness", smoothness), ("strong_convexity", strong_convexity))
@@ -148,14 +146,14 @@ class FiniteSum(UserFunction):
 
     def batch(self, index: jax.Array | None) -> Batch:
         if index is None:
-            return _Rows(self)
-        return _Rows(self.replace(args=jax.tree.map(lambda u: u[index], self.args)))
+            return _FiniteSumBatch(self)
+        return _FiniteSumBatch(self.replace(args=jax.tree.map(lambda u: u[index], self.args)))
 
     def term_smoothness(self) -> jax.Array | None:
         return self.smoothness
 
 
-class _Rows(Module):
+class _FiniteSumBatch(Module):
     """Rows of a `FiniteSum`. Nothing is known of their form, so a slope is a whole gradient."""
 
     rows: FiniteSum

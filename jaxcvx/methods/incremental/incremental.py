@@ -97,7 +97,7 @@ class Incremental(IncrementalMethod):
 
     def parts(self, problem: Function) -> FiniteParts:
         whole, visited = as_sum(problem), self._visited(problem)
-        kept = tuple(term for term in whole.terms if not any(term is C for C in visited))
+        kept = tuple(term for term in whole.terms if term not in visited)
         return super().parts(whole.replace(terms=kept) if kept else whole)
 
     def _visited(self, problem: Function) -> list[Function]:
@@ -127,8 +127,8 @@ class Incremental(IncrementalMethod):
         return 1 if self.order == "cyclic" else self._size(terms)
 
     def _rule(self, parts: FiniteParts) -> StepRule:
-        rough = isinstance(self.step_size, FromSmoothness) and not parts.whole.f.smooth
-        return DistanceOverGradients() if rough else self.step_size
+        nonsmooth = isinstance(self.step_size, FromSmoothness) and not parts.whole.f.smooth
+        return DistanceOverGradients() if nonsmooth else self.step_size
 
     def _propose(self, parts: FiniteParts, state: IncrementalState, count: int) -> Any:
         alpha, memory = super()._propose(parts, state, count)

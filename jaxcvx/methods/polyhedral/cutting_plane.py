@@ -13,12 +13,12 @@ from jaxcvx.core.module import complaint
 from jaxcvx.core.tree import Scalar
 from jaxcvx.duality.split import Parts
 from jaxcvx.functions.rules.sum import Zero
+from jaxcvx.methods.polyhedral.explicit_sets import flattened, has_bounds
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
 from jaxcvx.methods.polyhedral.master import GROWTH, ExactPart, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import GOOD
 from jaxcvx.methods.polyhedral.simplex_qp import Layout
-from jaxcvx.methods.polyhedral.working_set import flattened, has_bounds
 
 MOST_FACES = 256
 """Up to this many faces of a box bound the central ball; beyond, only its centre is in the box."""
@@ -45,7 +45,8 @@ class CuttingPlane(OuterMethod):
     >>> bool(sol.certified), sol.x.round(6).tolist()
     (True, [1.0])
 
-    Bertsekas, Convex Optimization Algorithms, §§6.4.1, 6.5.2 and 6.6.2.
+    Bertsekas, Convex Optimization Algorithms, §§6.4.1, 6.5.2 and 6.6.2; Belloni, Introduction to
+    Bundle Methods, §8.2.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class CuttingPlane(OuterMethod):
             (y, weights, *_), t = lowest_point(
                 master, parts.g, restore, weights, t, length, longest
             )
-        state, trial = self._try(parts, state.with_weights(weights), y, reference)
+        state, trial = self._add_cut(parts, state.with_weights(weights), y, reference)
         if self.variant == "proximal" and self.step_size is None:
             # Convergence needs a t that stays away from 0. It doubles while the model is right.
             right = trial.decrease >= -GOOD * (weights @ values)
@@ -115,7 +116,7 @@ def _resumed(state: OuterState, length: jax.Array, longest: jax.Array) -> jax.Ar
 
 
 def _ball_centre(master: Master, parts: Parts, state: OuterState) -> tuple[jax.Array, ...]:
-    """The centre, the weights on the cuts, and the last t.
+    """The centre of the largest ball under the best value, the weights on the cuts, and the last t.
 
     Heights are counted in units of the first slope G, so the scale of f does not matter. A ball of
     radius σ fits under the best value if cutᵢ(y) − best ≤ −σ·(G + √(G² + ‖gᵢ‖²)) for every cut.

@@ -14,19 +14,20 @@ from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count, as_flag
-from jaxcvx.core.capabilities import DualFunction
+from jaxcvx.core.capabilities import DualFunction, Spectral
 from jaxcvx.core.evaluation import Evaluation
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.method import Method, Report
-from jaxcvx.core.module import Module, modules, static
+from jaxcvx.core.module import Module, static
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import Sides, fenchel_bound
 from jaxcvx.duality.split import Parts, SplitError, proximable, refuse
+from jaxcvx.functions.oracle import holds_oracle
 from jaxcvx.functions.rules.sum import as_sum, sum_of
-from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, holds_oracle, lies_above
+from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, lies_above
 from jaxcvx.methods.polyhedral.gauge import Gauge
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import ExactPart, Master
@@ -58,14 +59,14 @@ class OuterState(Module):
 
     def aggregate(self) -> Cut:
         """The cut that the weights make of all the others."""
-        return jax.tree.map(lambda u: jnp.sum(u, axis=0), jax.vmap(Hull.mean)(self.cuts))
+        return jax.vmap(Hull.mean)(self.cuts).total()
 
     def steepness(self) -> jax.Array:
         """The mean norm of the slopes that the aggregate is made of."""
         return jnp.sum(self.cuts.weights * self.cuts.points.norm)
 
-    def trusted(self, cut: Cut) -> Cut:
-        return self.gauge.trusted(cut, jnp.sum(self.at_centre.cut.size))
+    def lowered(self, cut: Cut) -> Cut:
+        return self.gauge.lowered(cut, jnp.sum(self.at_centre.cut.size))
 
     def resolving_step(self, predicted: jax.Array) -> jax.Array:
         """The longest t at which the master can tell a cut made far away from one made nearby.
@@ -73,7 +74,7 @@ class OuterState(Module):
         It is infinite unless the rounding of such cuts makes up much of the prediction.
         """
         mean = self.aggregate()
-        near = self.trusted(mean).size
+        near = self.lowered(mean).size
         blurred = 8 * tree.eps(near) * (mean.size - near) > abs(predicted)
         t = tree.ratio(jnp.maximum(FINER * mean.size, near), mean.norm**2, jnp.inf)
         return jnp.where(blurred, t, jnp.inf)
@@ -98,6 +99,8 @@ class TrialPoint(NamedTuple):
 
 
 class OuterMethod(Method):
+    """A method that models f by its cuts. It ends `INVALID` if a user's cuts and values contradict."""
+
     capacity: int | None = static()
 
     default_max_steps = 2000
@@ -136,9 +139,6 @@ class OuterMethod(Method):
         room = min(MOST_CUTS, MOST_ROWS // models, max(MOST_ENTRIES // (size * models), 40))
         return max(min(2 * size + 10, room), 4)
 
-    def _first_memory(self, parts: Parts, state: OuterState) -> Any:
-        return ()
-
     def init(self, problem: Function, x0: Tree) -> OuterState:
         f, g, _ = parts = self.parts(problem)
         models, x = self._models(f), parts.feasible(x0)
@@ -154,7 +154,8 @@ class OuterMethod(Method):
         here = value, reply.slope
         gauge = Gauge.of(u, *here, *lax.cond(any_lane(elsewhere), at_origin, lambda: here))
         capacity = self.capacity or self._default_capacity(len(u), len(models))
-        state = OuterState(
+        tested = f.convex and not all(map(_has_closed_form, as_sum(f).terms))
+        return OuterState(
             x=x,
             value=value,
             at_centre=reply,
@@ -162,18 +163,15 @@ class OuterMethod(Method):
             step_size=gauge.first_step,
             evaluations=1 + elsewhere.astype(jnp.int32),
             gauge=gauge,
-            witnesses=Witnesses.of(u, reply, capacity)
-            if f.convex and _holds_users_code(f)
-            else None,
+            witnesses=Witnesses.of(u, reply, capacity) if tested else None,
             refuted=jnp.asarray(False),
             memory=(),
         )
-        return state.replace(memory=self._first_memory(parts, state))
 
     def _master(self, parts: Parts, state: OuterState) -> tuple[Master, jax.Array]:
         """The master at the centre, with levels measured from f there; and that value of f."""
         u, restore = tree.ravel(state.x)
-        cuts, live = state.trusted(state.cuts.points), state.cuts.live
+        cuts, live = state.lowered(state.cuts.points), state.cuts.live
         heights, value = cuts.offset + cuts.slope @ u, state.at_centre.low[:, None]
         if parts.f.convex:
             # An inexact oracle's value may lie below other cuts, which then know better.
@@ -187,7 +185,7 @@ class OuterMethod(Method):
         master = Master(Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact, noise)
         return master, jnp.sum(value)
 
-    def _try(
+    def _add_cut(
         self, parts: Parts, state: OuterState, u: jax.Array, reference: jax.Array
     ) -> tuple[OuterState, TrialPoint]:
         """Call the oracle at u and add its cuts. `reference` is f at the centre."""
@@ -212,7 +210,7 @@ class OuterMethod(Method):
         state = state.replace(
             cuts=cuts,
             evaluations=state.evaluations + 1,
-            gauge=state.gauge.seen(jnp.sum(abs(cut.slope), axis=0)),
+            gauge=state.gauge.with_slope(jnp.sum(abs(cut.slope), axis=0)),
             witnesses=witnesses,
             refuted=refuted,
         )
@@ -232,42 +230,42 @@ class OuterMethod(Method):
     def report(self, problem: Function, state: OuterState) -> Report:
         f, g, _ = parts = self.parts(problem)
         with jax.default_matmul_precision("highest"):
-            cut = self._proof(state)
+            cut, (value, evaluation) = self._proof(state), _value_at_centre(problem, f, state)
         exact = any(term.polyhedral for term in as_sum(f).terms)
-        value = jnp.sum(state.at_centre.high)
         return Report(
             lower_bound=self._bound(parts, state, cut),
             residual=state.gauge.residual(
-                g, state.x, value, state.trusted(cut), state.step_size, exact
+                g, state.x, value, state.lowered(cut), state.step_size, exact
             ),
             dual=cut.primal[0] if len(cut.primal) == 1 else cut.primal or None,
             status=choose_status(
                 (state.refuted, Status.INVALID),
-                (state.gauge.bottomless(state.value), Status.UNBOUNDED),
+                (state.gauge.looks_unbounded(state.value), Status.UNBOUNDED),
             ),
-            evaluation=_known_evaluation(problem, f, state),
+            evaluation=evaluation,
         )
 
 
-def _has_no_more_to_say(term: Function, x: Tree) -> bool:
-    """Whether `evaluate` would only repeat the reply. An inexact subproblem may verify its value."""
-    if isinstance(term, DualFunction):
-        return getattr(jax.eval_shape(term.relaxed, x), "error", None) is None
-    return holds_oracle(term) or term.linear
+def _value_at_centre(
+    problem: Function, f: Function, state: OuterState
+) -> tuple[jax.Array, Evaluation | None]:
+    """The most that f can be at the centre, and its evaluation if the stopping test can reuse it."""
+    terms, reply, evaluation = as_sum(f).terms, state.at_centre, None
+    duals: list[Any] = [term for term in terms if isinstance(term, DualFunction)]
+    high = jnp.sum(reply.high)
+    if any(jax.eval_shape(term.relaxed, state.x).error is not None for term in duals):
+        # An inexact subproblem only estimates its error, whereas `evaluate` proves its value.
+        evaluation = f.evaluate(state.x)
+        high = jnp.maximum(high, evaluation.value)
+    elif all(isinstance(term, DualFunction) or holds_oracle(term) or term.linear for term in terms):
+        minorant = reply.cut.total().minorant(state.x)
+        evaluation = Evaluation(jnp.sum(reply.value), minorant.slope, minorant)
+    same_split = len(as_sum(Sides.of(problem).f).terms) == len(terms)
+    return high, evaluation if same_split else None
 
 
-def _known_evaluation(problem: Function, f: Function, state: OuterState) -> Evaluation | None:
-    """The oracle's answer at the centre, so that a stopping test does not call it again."""
-    same_split = len(as_sum(Sides.of(problem).f).terms) == len(as_sum(f).terms)
-    if not same_split or not all(_has_no_more_to_say(term, state.x) for term in as_sum(f).terms):
-        return None
-    minorant = jax.tree.map(lambda u: jnp.sum(u, axis=0), state.at_centre.cut).minorant(state.x)
-    return Evaluation(jnp.sum(state.at_centre.value), minorant.slope, minorant)
-
-
-def _holds_users_code(f: Function) -> bool:
-    """Only then may an oracle contradict itself."""
-    return any(
-        hasattr(node, "fn") or not type(node).__module__.startswith("jaxcvx.")
-        for node in modules(f)
-    )
+def _has_closed_form(term: Function) -> bool:
+    """Whether the term is of a known kind and calls no user's code, so that its cuts need no test."""
+    f = term.unmapped()[0].unscaled()[1]
+    known = f.polyhedral or f.quadratic or f.as_loss() or f.supports("prox")
+    return bool(known or isinstance(f, DualFunction | Spectral)) and not f.supports("hoisted")

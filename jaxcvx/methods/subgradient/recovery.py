@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,16 @@ from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.certificate import fenchel_bound
 from jaxcvx.functions.rules.sum import as_sum
-from jaxcvx.methods.subgradient.cuts import Mean
-from jaxcvx.methods.subgradient.lagrangian import LagrangianDual
+from jaxcvx.methods.subgradient.cuts import FeasibleCut, Mean
+
+
+@runtime_checkable
+class HasPrimal(Protocol):
+    """A dual function that can evaluate the Lagrangian at any primal point, and may repair one."""
+
+    repair: Any
+
+    def cut(self, x: Tree, multipliers: Tree) -> FeasibleCut: ...
 
 
 def dual_term(f: Function) -> Any:
@@ -38,22 +46,20 @@ class Recovery(Module):
     @staticmethod
     def of(f: Function, C: Function, multipliers: Tree) -> Recovery:
         x = _minimiser(f, multipliers)
-        return Recovery(x, Mean.of(x), x, tree.number(-jnp.inf, x))._repaired(f, C, multipliers)
+        first = Recovery(latest=x, mean=Mean.of(x), point=x, bound=tree.number(-jnp.inf, x))
+        return first._repaired(f, C, multipliers)
 
     def after(self, weight: jax.Array, f: Function, C: Function, multipliers: Tree) -> Recovery:
-        """After a step that had this weight and led to these multipliers."""
+        """The recovery after a step that had this weight and led to these multipliers."""
         mean = self.mean.joined(self.latest, weight)
         point = tree.where(self.bound > -jnp.inf, self.point, mean.value)
-        return Recovery(_minimiser(f, multipliers), mean, point, self.bound)._repaired(
-            f, C, multipliers
-        )
+        new = self.replace(latest=_minimiser(f, multipliers), mean=mean, point=point)
+        return new._repaired(f, C, multipliers)
 
     def _repaired(self, f: Function, C: Function, multipliers: Tree) -> Recovery:
         factor, dual = f.unscaled()
-        if (
-            not isinstance(dual, LagrangianDual)
-            or dual.repair is None
-            or not C.supports("conjugate")
+        if not (
+            isinstance(dual, HasPrimal) and dual.repair is not None and C.supports("conjugate")
         ):
             return self
         best = self.point, self.bound
