@@ -6,6 +6,7 @@ layout that they prefer and to cut out the folds; jaxcvx starts from the arrays 
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -24,13 +25,18 @@ MANY = 100_000
 """An iteration limit that no peer reaches."""
 
 
-def one_scipy_thread() -> Any:
-    """A context. SciPy's idle BLAS threads otherwise slow scikit-learn's logistic fits fourfold."""
+@functools.cache  # the search for them is no part of a peer's time
+def _scipy_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     pools = ThreadpoolController()
     own = [pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]]
-    return pools.select(filepath=own).limit(limits=1)
+    return pools.select(filepath=own)
+
+
+def one_scipy_thread() -> Any:
+    """A context. SciPy's idle BLAS threads otherwise slow scikit-learn's logistic fits fourfold."""
+    return _scipy_pools().limit(limits=1)
 
 
 def sweep(path: Path, tol: float | None, method: Any = None) -> cx.Solution:

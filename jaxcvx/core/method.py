@@ -79,36 +79,43 @@ class _Declarations:
 
 
 class Method(Module, _Declarations):
-    """An optimisation method: `init` makes a state, `step` makes the next.
+    """An optimisation method: `init` makes a state, and `step` makes the next. That is all it needs.
 
-    A state is any pytree with an attribute `x`. The loop also reads these, where they exist:
+    A state is any pytree with an attribute `x`. Everything below is optional.
+
+    What the loop reads from the state:
 
     - `value`: the objective at `x` without added constants; infinite where `x` is infeasible.
     - `step_size`: the last one taken, for the history.
     - `evaluations`: the running count of function evaluations; by default one a step.
     - `accepted`: false after a trial that a line search rejected, which then counts as no step.
-    - `gap_estimate`: a cheap, optimistic guess of the relative gap, or None. Steps then go on without
-      a stopping test for as long as it is above `tol` and falling, and the last test saw progress.
 
-    It writes `reduction`, where that exists, at each test: the factor by which the error must still
-    fall, and infinity in a lane that has finished. An inner solve can take its accuracy from it.
+    What the method accepts and knows, as class attributes or properties, beside `parts` and `report`:
 
-    Declarations, as class attributes or properties:
+    - `needs_convex`: refuse a term that is known not to be convex.
+    - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
+      that it tests.
+
+    When to stop, beside `at_rest`:
 
     - `check_every`: the steps between stopping tests.
     - `default_max_steps`: the limit when the user gives none.
     - `patience`: the tests in a row without progress after which a solve may be called stalled.
-    - `needs_convex`: refuse a term that is known not to be convex.
+
+    Hints that change the speed and never the answer:
+
     - `whole_gradients`: the smooth part is used only through its value and gradient, so a sweep may
       put it in another form.
-    - `lockstep`: each lane factors matrices of its own, and all need about equally many steps. A sweep
-      then runs small groups of lanes to their end, in one program.
+    - `lockstep`: each lane of a sweep factors matrices of its own, and all need about equally many
+      steps. Small groups of lanes then run to their end.
     - `scratch`: the names of large fields of the state that only `step` reads, which the loop then
       need not copy.
     - `several_steps(problem, state, count)`, or `leap`: the same as `count` steps that end at the
       next test or before, for steps so cheap that a loop around them would cost as much.
-    - `descends`: if false, the loop keeps the best `state.value` of all steps, and not only of those
-      that it tests.
+    - `state.gap_estimate`: a cheap, optimistic guess of the relative gap. Steps go on without a
+      stopping test for as long as it is above `tol` and falling.
+    - `state.reduction`: the loop writes here the factor by which the error must still fall, or
+      infinity once the solve has ended. An inner solve can take its accuracy from it.
     """
 
     def __init_subclass__(cls) -> None:

@@ -47,6 +47,12 @@ class Sides(NamedTuple):
             g = OnCoefficients(g)
         return Sides(sum_of([t for t in rest if not t.is_set]), g, [t for t in rest if t.is_set])
 
+    @property
+    def has_dual(self) -> bool:
+        """Whether a minorant of f proves a bound through the conjugate of g."""
+        f, g, constraints = self
+        return f.convex and g.convex and not constraints and g.supports("conjugate")
+
 
 def fenchel_bound(minorant: Minorant, g: Function, x: Tree, floor: Scalar | None) -> jax.Array:
     """The bound that one minorant proves, or −∞ if it cannot be made dual feasible."""
@@ -78,17 +84,12 @@ class Certifier(Module):
       the gradient around x0 stands in.
     - `units`: weights that make the entries of a gradient comparable, or None.
     - `resolution`: the smallest relative change that the tolerance needs to see above rounding.
-    - `tol`: given where f may be far steeper at the origin than near its minimum. A point that
-      passes it must then pass with the scales near itself too. With it, `flat` says whether f has
-      no slope at the origin.
     """
 
     origin_value: jax.Array
     origin_slope: jax.Array
     units: Tree | None
     resolution: jax.Array
-    tol: Any
-    flat: Any
 
     @staticmethod
     def of(problem: Function, x0: Tree, tol: Scalar) -> Certifier:
@@ -104,8 +105,9 @@ class Certifier(Module):
             )
             slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
-        local = (tree.number(tol, x0), flat) if steep and f.smooth else (None, None)
-        return Certifier(value, slope, units, resolution, *local)
+        if steep and f.smooth:
+            return ProbingCertifier(value, slope, units, resolution, tree.number(tol, x0), flat)
+        return Certifier(value, slope, units, resolution)
 
     def scaled(self, factor: Scalar) -> Certifier:
         """For the problem times a positive factor."""
@@ -124,12 +126,12 @@ class Certifier(Module):
             return self._measure(problem, x, report)
 
     def _measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
-        f, g, constraints = Sides.of(problem)
+        f, g, constraints = sides = Sides.of(problem)
         # At a kink one subgradient gives a bound that never closes. It must not hold up a method
         # that measures optimality with its own multipliers.
         closes = f.smooth or report.residual is None or report.hint is not None
         provable = f.convex and g.convex and not constraints and closes
-        dual = provable and g.supports("conjugate")
+        dual = closes and sides.has_dual
         at = report.evaluation or f.evaluate(x, g.unpenalised(x) if dual else None, report.hint)
         penalty = g.cost(x)
 
@@ -153,9 +155,6 @@ class Certifier(Module):
             residual = estimate = tree.number(jnp.inf, x)  # only a method's multipliers can tell
         else:
             residual, reference, estimate = self._residual(f, g, x, at)
-            if dual and f.smooth and self.tol is None and g.unpenalised(x) is not None:
-                unproved = functools.reduce(jnp.fmax, bounds) == -jnp.inf
-                residual = jnp.maximum(residual, jnp.where(unproved, self._fall(x, at), 0))
         violation, relative = sum_of([g, *constraints]).violation(x)
         relative = relative if report.violation is None else report.violation
         drop = abs(self.origin_value - at.value)
@@ -169,9 +168,7 @@ class Certifier(Module):
             scale=jnp.where(jnp.isfinite(drop), drop, 0) + _intercept_scale(f, x),
             estimate=estimate,
         )
-        if self.tol is None or (reference is None and f.quadratic):  # no scale can mislead
-            return found
-        return self._confirmed(f, x, at, found, reference)
+        return self._confirmed(sides, x, at, found, reference)
 
     def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> tuple[Any, Any, Any]:
         """The norm of the gradient mapping over that of the gradient at the origin; and the latter.
@@ -211,24 +208,43 @@ class Certifier(Module):
         estimate = jnp.where((length > 0) & f.smooth, (size + blur) * length, jnp.inf)
         return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf)), reference, estimate
 
-    def _fall(self, x: Tree, at: Evaluation) -> jax.Array:
-        """What the step behind a projected dual point would gain, relative to the value.
+    def _confirmed(
+        self, sides: Sides, x: Tree, at: Evaluation, found: Measurement, reference: Any
+    ) -> Measurement:
+        """`found` after a second test of the residual, which was divided by `reference` if it is ours.
 
-        Along nearly collinear columns the gradient is tiny, and much may still be gained.
+        Along nearly collinear columns the gradient is tiny, and much may still be gained. So where
+        there is no bound, the Newton step behind the projected dual point must gain little too.
         """
+        if reference is None or not (sides.has_dual and sides.f.smooth):
+            return found
+        if sides.g.unpenalised(x) is None:
+            return found
         slope, offset, size = at.minorant
         fall = at.value - offset(tree.number(1, x)) - tree.dot(slope, x)
         fall -= ROUNDING_BAND * tree.eps(x) * (size + tree.abs_dot(slope, x))
         least = self.resolution**2 * abs(self.origin_value)
-        return jnp.where(jnp.isfinite(fall), tree.ratio(fall, jnp.maximum(abs(at.value), least)), 0)
+        counts = jnp.isfinite(fall) & (found.lower_bound == -jnp.inf)
+        gain = jnp.where(counts, tree.ratio(fall, jnp.maximum(abs(at.value), least)), 0)
+        return found._replace(residual=jnp.maximum(found.residual, gain))
+
+
+class ProbingCertifier(Certifier):
+    """For a smooth f of unknown form, which may be far steeper at the origin than near its minimum.
+
+    A point that passes `tol` by the origin's scales must also pass by those near itself. `flat` says
+    whether f has no slope at the origin.
+    """
+
+    tol: jax.Array
+    flat: jax.Array
 
     def _confirmed(
-        self, f: Function, x: Tree, at: Evaluation, found: Measurement, reference: Any
+        self, sides: Sides, x: Tree, at: Evaluation, found: Measurement, reference: Any
     ) -> Measurement:
-        """`found`, with the origin's scales replaced where f near x is far smaller than they are.
-
-        Only a point that might pass by those scales is probed. The residual was divided by `reference`.
-        """
+        """`found`, with the origin's scales replaced where f near x is far smaller than they are."""
+        if reference is None and sides.f.quadratic:  # no scale can mislead
+            return found
         passing = (found.residual <= jnp.maximum(self.tol, ROUNDING_BAND * tree.eps(x))) | (
             stopping.at_rounding_level(found)
         )
@@ -237,7 +253,7 @@ class Certifier(Module):
         unchanged = tree.number(jnp.inf, x), tree.number(jnp.inf, x)
         slope, scale = lax.cond(
             any_lane(passing),
-            lambda: scales_near(f, x, at, origin, self.units, self.resolution),
+            lambda: scales_near(sides.f, x, at, origin, self.units, self.resolution),
             lambda: unchanged,
         )
         residual = found.residual
@@ -276,9 +292,7 @@ def _at_origin(f: Function, x: Tree) -> tuple[jax.Array, Tree, Tree | None]:
     if loss is None or not loss.intercept:
         value, gradient = f.value_and_subgradient(origin)
         return value, gradient, diagonal
-    level = origin[1] if (level := loss.level()) is None else level
-    z = loss.plus_offset(jnp.broadcast_to(level[None], (loss.n_terms, *loss.outputs)))
-    z = lax.optimization_barrier(z)  # or the compiler would evaluate each row itself, slowly
+    z = loss.null_predictions(tree.dtype(x))
     slopes = loss.row_slope(z)
     total = jnp.sum(loss.weigh(slopes), axis=0)
     gradient = loss.X.rmatvec(loss.weigh(slopes - total[None])), total

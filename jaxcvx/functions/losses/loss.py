@@ -238,6 +238,12 @@ class Loss(Function):
             return None
         return common_part(self.less_offset(self.y), self.weights)
 
+    def null_predictions(self, dtype: Any) -> jax.Array:
+        """z where the coefficients are 0, and the intercept is `level` or 0."""
+        z, level = jnp.zeros((self.n_terms, *self.outputs), dtype), self.level()
+        # Without the barrier the compiler would evaluate the loss on each row itself, slowly.
+        return lax.optimization_barrier(self.plus_offset(z if level is None else z + level[None]))
+
     def weigh(self, rows: jax.Array) -> jax.Array:
         """Each row times its share of the total weight."""
         share = 1 / self.n_terms

@@ -62,10 +62,8 @@ class Design(Module):
         if means is not None:
             variances = jnp.maximum(squares - means**2, 4 * tree.eps(squares) * squares)
         leverages = X.weighted_row_squares(1 / squares) + 1 if sampled else None
-        z, level = jnp.zeros((loss.n_terms, *loss.outputs), dtype), loss.level()
-        z = lax.optimization_barrier(loss.plus_offset(z if level is None else z + level[None]))
-        at_origin = loss.mean(loss.row_value(z))
-        return Design(copy, shifts, level, means, squares, variances, leverages, at_origin)
+        at_origin = loss.mean(loss.row_value(loss.null_predictions(dtype)))
+        return Design(copy, shifts, loss.level(), means, squares, variances, leverages, at_origin)
 
     def working(self, loss: Loss) -> Loss:
         """The loss as a function of `unpack(point)`."""
