@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import warnings
 from typing import Any
@@ -102,28 +103,34 @@ def numeric(value: Any, name: str) -> Any:
 
 def on_device(array: Any, dtype: Any = None) -> jax.Array:
     """A JAX array that stays concrete inside someone's trace, so that lanes can share it."""
-    with jax.ensure_compile_time_eval():
-        if not isinstance(array, np.ndarray | np.generic) and not (dtype and np.isscalar(array)):
+    if not isinstance(array, np.ndarray | np.generic) and not (dtype and np.isscalar(array)):
+        with jax.ensure_compile_time_eval():
             return jnp.asarray(sharding.automatic(array), dtype)
-        # `jnp.asarray` would compile a program for each shape.
-        host = np.asarray(array)
-        return jax.device_put(_aligned_copy(host, dtype or host.dtype))
+    # `jnp.asarray` would compile a program for each shape.
+    host = np.asarray(array)
+    copy = aligned_zeros(host.shape, dtype or host.dtype)
+    with np.errstate(over="ignore"):
+        copy[...] = host
+    return handed_over(copy)
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> jax.Array:
     """`jnp.zeros` with nothing to compile."""
-    return on_device(np.zeros(shape, dtype))
+    return handed_over(aligned_zeros(shape, dtype))
 
 
-def _aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """A private copy that the CPU back end takes as it is. Its own copy takes four times as long."""
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that the CPU back end takes as it is. Its own copy takes four times as long as ours."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-    raw = np.empty(array.size * dtype.itemsize + ALIGNMENT, np.uint8)
+    raw = np.zeros(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
-    copy = raw[start : start - ALIGNMENT].view(dtype).reshape(array.shape)
-    with np.errstate(over="ignore"):
-        copy[...] = array
-    return copy
+    return raw[start : start - ALIGNMENT].view(dtype).reshape(shape)
+
+
+def handed_over(array: np.ndarray) -> jax.Array:
+    """`on_device` for an array that nobody will write to again."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
 
 
 def all_finite(array: Any) -> Any:

@@ -15,13 +15,14 @@ import numpy as np
 import scipy
 from jax.custom_batching import custom_vmap
 
-from jaxcvx.core.arrays import on_device
+from jaxcvx.core.arrays import aligned_zeros, handed_over, on_device
 from jaxcvx.core.module import Module, static
 from jaxcvx.linear.operator import Operator, along_rows
 
 WIDTHS = (1, 2, 4, 8, 16)
 SEGMENT_COST = 6
 """Adding a segment to its row costs about as much as this many gathered entries."""
+SEGMENTS_AT_ONCE = 2**11
 FEW_ENTRIES = 2**15
 """A matrix with fewer stays in the cache, where segments wider than 4 only add padding."""
 
@@ -45,14 +46,20 @@ class Segments(Module):
         starts = np.concatenate([[0], np.cumsum(counts)])
         used = int(starts[-1])
         total = max(used, 1)
-        place = np.arange(matrix.nnz) + np.repeat(starts[:-1] * width - matrix.indptr[:-1], lengths)
-        values, columns = np.zeros(total * width, dtype), np.zeros(total * width, np.int32)
-        values[place], columns[place] = matrix.data, matrix.indices
+        runs = np.column_stack([lengths, counts * width - lengths]).ravel()
+        stored = np.repeat(np.tile([True, False], len(counts)), runs)
+
+        def padded(entries: np.ndarray, dtype: Any) -> jax.Array:
+            found = aligned_zeros((total, width), dtype)
+            with np.errstate(over="ignore"):
+                found.ravel()[: len(stored)][stored] = entries[: matrix.nnz]
+            return handed_over(found)
+
         owner = np.zeros(total, np.int32)
         owner[:used] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         return Segments(
-            on_device(values.reshape(total, width)),
-            on_device(columns.reshape(total, width)),
+            padded(matrix.data, dtype),
+            padded(matrix.indices, np.int32),
             on_device(owner),
             on_device(starts, np.int32),
             int(counts.max(initial=1)),
@@ -75,9 +82,8 @@ class Segments(Module):
 
 def _gather_product(matrix: Segments, x: jax.Array) -> jax.Array:
     def term(k: int) -> jax.Array:
-        picked = x.at[matrix.columns[:, k]].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        # XLA clamps every index, and an unsigned one only from above: that halves the time.
+        picked = x.at[matrix.columns[:, k].astype(jnp.uint32)].get(mode="promise_in_bounds")
         return along_rows(matrix.values[:, k], picked) * picked
 
     return matrix.add_up(sum(map(term, range(1, matrix.values.shape[1])), term(0)))
@@ -163,22 +169,27 @@ class Sparse(Operator):
         return PaddedRows(values.reshape(count, -1), columns.reshape(count, -1), self.shape[1])
 
     def block(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
-        def places(old: jax.Array, chosen: jax.Array | None, size: int) -> tuple[jax.Array, int]:
-            if chosen is None:
-                return old, size
-            new = jnp.arange(count := len(chosen), dtype=jnp.int32)
-            table = jnp.full(size, count, jnp.int32).at[chosen].set(new, mode="drop")
-            return table.at[old].get(mode="clip", wrap_negative_indices=False), count
-
         # Column by column, which is the layout that a Gram matrix wants.
-        side = self.by_column
-        across, width = places(side.owner, columns, self.shape[1])
-        down, height = places(side.columns, rows, self.shape[0])
-        inside = (across < width)[:, None] & (down < height)
-        flat = jnp.where(inside, across[:, None] * height + down, width * height).ravel()
-        entries = jnp.zeros(width * height, side.values.dtype).at[flat]
-        added = entries.add(side.values.ravel(), mode="drop", wrap_negative_indices=False)
-        return added.reshape(width, height).T
+        side, (height, width) = self.by_column, self.shape
+        columns = jnp.arange(width, dtype=jnp.int32) if columns is None else columns
+        first, last = (side.starts.at[columns + k].get(mode="clip") for k in (0, 1))
+        ends, table = jnp.cumsum(last - first, dtype=jnp.int32), None
+        if rows is not None:
+            places, height = jnp.arange(len(rows), dtype=jnp.int32), len(rows)
+            table = jnp.full(self.shape[0], height, jnp.int32).at[rows].set(places, mode="drop")
+        size = min(SEGMENTS_AT_ONCE, len(side.owner))
+
+        def add(k: jax.Array, block: jax.Array) -> jax.Array:
+            """The k-th part of the chosen columns' segments. No others are read."""
+            count = k * size + jnp.arange(size, dtype=jnp.int32)
+            across = jnp.searchsorted(ends, count, side="right").astype(jnp.int32)
+            segments = count + (last - ends).at[across].get(mode="clip")
+            values, down = (u.at[segments].get(mode="clip") for u in (side.values, side.columns))
+            down = down if table is None else table.at[down].get(mode="clip")
+            return block.at[across[:, None], down].add(values, mode="drop")
+
+        empty = jnp.zeros((len(columns), height), side.values.dtype)
+        return jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), add, empty).T
 
     @property
     def entries(self) -> int:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.arrays import cast
 from jaxcvx.core.function import Function
+from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.split import Regression
 from jaxcvx.functions.losses.loss import Loss
@@ -52,7 +53,8 @@ class Visit(NamedTuple):
     curvatures: jax.Array | None
 
     @staticmethod
-    def of(loss: Loss, design: Design, x: Tree) -> Visit:
+    def of(loss: Loss, design: Design, x: Tree, old: Any = None, renew: Any = True) -> Visit:
+        """The `old` curvatures stand unless `renew` holds in some lane: new ones cost a product."""
         # Tied to the point, the targets stay in the loop. Otherwise XLA hoists a copy of −y for each
         # formula, and then no longer sees that they share their exponentials.
         point, y = lax.optimization_barrier((design.point(x), loss.y))
@@ -63,11 +65,16 @@ class Visit(NamedTuple):
         rows, curvatures = loss.weigh(_bends(loss, z)), None
         total = sum_rows(rows)
         least = _least(loss, total)
-        if is_sparse(loss.X) and loss.X.indexable and not loss.quadratic:
-            squares, rows = cast((loss.X.squared(), rows), jnp.float32)
-            own = squares.rmatvec(rows).astype(z.dtype)
+
+        def by_feature() -> jax.Array:
+            own: Any = loss.X.weighted_squares(rows)
             own /= along_rows(design.squares, own)
-            curvatures = least + jnp.where((own > 0) & (own < jnp.inf), own, total[None])
+            return least + jnp.where((own > 0) & (own < jnp.inf), own, total[None])
+
+        if old is not None:
+            curvatures = lax.cond(any_lane(renew), by_feature, lambda: old)
+        elif is_sparse(loss.X) and loss.X.indexable and not loss.quadratic:
+            curvatures = by_feature()
         return Visit(point, z.T, value, pack(gradient), size, total + least, curvatures)
 
 
@@ -162,8 +169,8 @@ class Model(NamedTuple):
             jax.linearize(loss.row_slope, self.at.outputs.T)[1],
             _least(loss, self.at.total),
         )
-        # Products in float32 are two or three times as fast, but large means would cancel in them.
-        single = not precise and loss.X.indexable and (is_sparse(loss.X) or not loss.intercept)
+        # Dense products in float32 are twice as fast, but large means would cancel in them.
+        single = not (precise or loss.intercept or is_sparse(loss.X)) and loss.X.indexable
         linear = cast(loss, jnp.float32) if single else loss
 
         def times(d: jax.Array) -> jax.Array:

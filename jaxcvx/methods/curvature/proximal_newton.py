@@ -31,6 +31,8 @@ SECANTS = 4
 INEXACT, LOOSE, TIGHT = 0.1, 3e-2, 1e-4
 """By how much a step reduces the model's residual: where the model is inexact; where it is exact but
 lacks features; and at most, which is as far as float32 products carry."""
+RENEWAL = 4
+"""The steps between two measurements of each sparse feature's curvature."""
 SLOW = 30
 """After so many steps on a shared Hessian, lanes use their own wherever that branch is compiled."""
 
@@ -131,7 +133,8 @@ class ProximalNewton(Method):
         before = _objective(parts, design, old)
         restarts = (state.k > 0) & _running(state) & _worse_than_origin(parts, design, old, before)
         shared = shared._replace(age=jnp.where(any_lane(restarts), -1, shared.age))
-        new = Visit.of(parts.loss, design, x := design.x(jnp.where(restarts, 0, found.x)))
+        x, due = design.x(jnp.where(restarts, 0, found.x)), state.k % RENEWAL == 0
+        new = Visit.of(parts.loss, design, x, old.curvatures, due | restarts)
 
         after = _objective(parts, design, new)
         noise = 8 * tree.eps(x) * (abs(before) + parts.factor * (abs(old.loss) + old.size))
