@@ -91,9 +91,10 @@ def measure(
     worth += abs(program.offset) + abs(smooth)
     noise = ROUNDING * eps * (terms + worth)
     # An optimum counts as 0 below this. A good fit cancels the offset, and is still resolved.
-    least = jnp.minimum(NEGLIGIBLE * (terms + least_length * price), units.shortest * price)
+    cheapest = jnp.minimum(price, units.cheapest)
+    least = jnp.minimum(NEGLIGIBLE * (terms + least_length * cheapest), units.shortest * price)
     least *= jnp.where(program.offset == 0, 1, eps**0.25)
-    vanishes = (abs(value) <= 2 * eps * worth) & (eps * worth <= units.length * units.price)
+    vanishes = (abs(value) <= 2 * eps * worth) & (eps * worth <= units.length * units.cheapest)
 
     def relative(amount: jax.Array) -> jax.Array:
         """Rounding excuses nine tenths at most, unless the value itself is rounding."""
@@ -102,13 +103,15 @@ def measure(
 
     # The value's own rounding counts, except what the expansion of a squared error adds to it.
     error = eps * jnp.maximum(polynomial - abs(program.offset) / NEGLIGIBLE, 0)
-    error += jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, v)
+    # A variable may have to move by its own size, or by its Newton step.
+    moves = jnp.maximum(abs(v), tree.ratio(abs(residual), units.curvature))
+    error += jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, moves)
     error += 0 if true_value is None else jnp.maximum(abs(true_value - value) - noise, 0)
     bound = tree.number(-jnp.inf, v)
     if program.is_explicit:
         drop = jnp.sum(gaps) + _descent(program, v, reduced)
         # The loop waits for any finite bound to close, so one that cannot must not be shown.
-        useful = (drop <= 10 * error + noise) & (abs(value) >= least)
+        useful = (drop <= 10 * error + noise) & (abs(value) >= jnp.maximum(least, noise))
         bound = jnp.where(useful, value - drop - noise - ROUNDING * eps * abs(drop), bound)
     return Errors(
         primal=primal,
@@ -121,6 +124,21 @@ def measure(
 
 
 _BY_ROW = "excess", "side", "gaps"
+
+
+def resolution(like: jax.Array) -> float:
+    """The least relative contradiction between linear rows that keeps a solve from converging."""
+    return max(1e-11, ROUNDING * tree.eps(like))
+
+
+def strict_level(like: jax.Array) -> float:
+    """The relative violation below which a point shows that linear rows are consistent."""
+    return 8 * resolution(like)
+
+
+def strict(violation: jax.Array, primal: jax.Array, level: Any) -> jax.Array:
+    """`violation`, raised beyond any tolerance if the rows' error `primal` is above `level`."""
+    return jnp.where(primal > level, 1 + violation, violation)
 
 
 def _row_terms(program: ConicProgram, v: jax.Array) -> jax.Array:
@@ -257,7 +275,7 @@ def proves_descent(program: ConicProgram, units: Units, v: jax.Array, faint: Any
     gain = -jnp.vdot(program.q, v) - rise
     size = tree.abs_dot(program.q, v) + rise + units.cheapest * extent
     misses, terms = [program.joined(excess for _, excess in growth)], [_row_terms(program, v)]
-    if program.P is None and program.ridge is None:
+    if not program.is_quadratic:
         return _proves(gain, size, misses, terms)
     image, bend = program.curve(v), jnp.vdot(v, units.curvature * v)
     # Near a flat direction the curvature is of second order, so it must be down to rounding.

@@ -22,7 +22,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, static
 from jaxcvx.duality.centring import shift_intercept
 from jaxcvx.duality.conic.blocks import Blocks
-from jaxcvx.duality.conic.rows import Layout, Opaque, Rows
+from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Rows
 
 
 class ConicProgram(Module):
@@ -49,6 +49,16 @@ class ConicProgram(Module):
     def is_explicit(self) -> bool:
         """Whether no part is known only by its prox."""
         return self.g is None and not any(isinstance(run, Opaque) for run in self.runs)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether all constraints are linear."""
+        return self.g is None and all(isinstance(run, Interval) for run in self.runs)
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the cost has a quadratic part."""
+        return self.P is not None or self.ridge is not None
 
     @property
     def bounds(self) -> tuple[jax.Array, jax.Array]:

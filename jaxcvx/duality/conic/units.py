@@ -79,18 +79,20 @@ class Units(Module):
         room, unit = _sides(program, d, e)
         lengths, start = _lengths(room, unit, newton_step, FAR), tree.max_abs(v / d)
         start = jnp.where((start > 0) & jnp.isfinite(start), start, 1)
-        shortest = _least(lengths, length := _typical(lengths, start))
+        shortest = _least(lengths, jnp.append(unit, 1), length := _typical(lengths, start))
         if not newton:
             # With no other length, huge bounds may be the true scale, as capacities in bytes are.
             huge = _typical(_lengths(room, unit, newton_step, HUGE), start)
             length = jnp.where(jnp.any(lengths > 0), length, huge)
-        prices = [slope, program.over_rows(lambda run, unit: run.prices(v.dtype) / unit, e)]
-        prices += [] if program.l1 is None else [d * program.l1]
-        prices += [] if program.g is None else [d[0] * program.g.prices(v.dtype)]
-        costs = jnp.concatenate(prices)
+        prices = [(slope, d), (program.over_rows(lambda run: run.prices(v.dtype)) / e, 1 / e)]
+        prices += [] if program.l1 is None else [(d * program.l1, d)]
+        prices += (
+            [] if program.g is None else [(d[0] * program.g.prices(v.dtype), d[: program.g.size])]
+        )
+        costs, factors = map(jnp.concatenate, zip(*prices, strict=True))
         price = _typical(costs, jnp.where(stiffest > 0, stiffest * length, 1))
         longest = jnp.max(finite_sizes(room * unit), initial=length)
-        extremes = shortest, longest, _least(costs, price)
+        extremes = shortest, longest, _least(costs, factors, price)
         return Units(d, e, length, price, *extremes, slope, bend)
 
     def growth(self, v: jax.Array) -> jax.Array:
@@ -114,16 +116,18 @@ def _lengths(room: jax.Array, unit: jax.Array, newton_step: jax.Array, far: floa
     """
     sizes = jnp.append(jnp.where(room < far, abs(room) * unit, 0), finite_sizes(newton_step))
     needed = jnp.append(room < 0, False)
-    # What is tiny both as written and beside the others is the rounding error of a 0.
-    rounding = 16 * tree.eps(room) * jnp.minimum(jnp.append(unit, 1), jnp.max(sizes))
-    nearest = jnp.min(jnp.where(sizes > rounding, sizes, jnp.inf))
+    nearest = _least(sizes, jnp.append(unit, 1), jnp.max(sizes))
     reach = REACH * jnp.maximum(nearest, _log_mean(jnp.where(needed, sizes, 0)))
     return jnp.where(needed | (sizes <= reach), sizes, 0)
 
 
-def _least(sizes: jax.Array, typical: jax.Array) -> jax.Array:
-    """The smallest entry that is more than a rounding error beside the typical one."""
-    return jnp.min(jnp.where(sizes > 16 * tree.eps(sizes) * typical, sizes, typical))
+def _least(sizes: jax.Array, factors: jax.Array, typical: jax.Array) -> jax.Array:
+    """The smallest of `sizes`, which are the user's numbers times `factors`, and of `typical`.
+
+    A number that is tiny both as written and beside the typical one is a rounded 0, and is skipped.
+    """
+    rounding = 16 * tree.eps(sizes) * jnp.minimum(factors, typical)
+    return jnp.min(jnp.where(sizes > rounding, sizes, typical))
 
 
 def _log_mean(sizes: jax.Array) -> jax.Array:

@@ -19,7 +19,6 @@ from jaxcvx.duality.certificate import Sides
 from jaxcvx.duality.conic import errors
 from jaxcvx.duality.conic.lowering import Lowering
 from jaxcvx.duality.conic.program import ConicProgram
-from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import leaves
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.functions.rules.sum import as_sum
@@ -105,7 +104,7 @@ def smoothness(
 ) -> jax.Array:
     """The curvature of f near v in the units d, plus that of the quadratic part if asked for."""
     total = tree.number(0, v)
-    if quadratic and (program.P is not None or program.ridge is not None):
+    if quadratic and program.is_quadratic:
         total += largest_eigenvalue(lambda u: d * program.curve(d * u), v)
     if program.f is not None:
         _, bend = jax.linearize(lambda u: program.smooth(u)[1], v)
@@ -132,7 +131,7 @@ def report(
     """The errors of the state. A relative violation above `level` counts as a large one."""
     program, y = state.program, state.y
     infeasible, seeking, ray = state.rays.infeasible, state.rays.seeking, state.rays.farkas
-    if program.P is None and program.ridge is None and _only_constraints(program):
+    if not program.is_quadratic and _only_constraints(program):
         # With nothing to minimise, 0 is an exact multiplier of any feasible point.
         y = jnp.where(jnp.any(program.q != 0), y, 0)
     true_value: Any = None
@@ -141,14 +140,17 @@ def report(
     found = errors.measure(program, state.units, state.v, y, true_value)
     # Against the right-hand sides: far along a ray, any violation is small beside the point itself.
     excess = state.units.rows * program.row_costs(program.A.matvec(state.v))[1]
-    worst = jnp.maximum(found.primal, tree.max_abs(excess) / state.units.longest)
-    feasible = worst <= tree.eps(y) ** 0.5
+    loose = tree.eps(y) ** 0.5
+    feasible = tree.max_abs(excess) <= loose * state.units.longest
+    feasible &= found.primal < jnp.minimum(
+        level, errors.strict_level(y) if program.is_polyhedral else loose
+    )
     undecided, violation = seeking | infeasible, jnp.where(seeking, found.primal, found.violation)
     return Report(
         hint=form.slopes[0](y) if _one_loss_and_penalties(problem, form) else None,
         lower_bound=jnp.where(undecided, -jnp.inf, found.lower_bound),
         residual=jnp.where(undecided, jnp.inf, found.largest),
-        violation=jnp.where(found.primal > level, jnp.maximum(violation, 1), violation),
+        violation=errors.strict(violation, found.primal, level),
         dual=form.duals(*tree.where(infeasible, (ray, -program.A.rmatvec(ray)), (y, found.normal))),
         status=choose_status(
             (infeasible, Status.INFEASIBLE),
@@ -158,16 +160,10 @@ def report(
     )
 
 
-def resolution(like: jax.Array) -> float:
-    """The least relative contradiction between linear rows that keeps a solve from converging."""
-    return max(1e-11, 8 * tree.eps(like))
-
-
 def violation_level(program: ConicProgram) -> float:
     """The `level` of a method that cannot tell, as `InteriorPoint` can, when rows are consistent."""
-    linear = program.P is None and program.ridge is None and program.f is None and program.g is None
-    linear &= all(isinstance(run, Interval) for run in program.runs)
-    return 8 * resolution(program.q) if linear and program.A.entries <= SMALL_LP else jnp.inf
+    linear = program.is_polyhedral and program.f is None and not program.is_quadratic
+    return errors.strict_level(program.q) if linear and program.A.entries <= SMALL_LP else jnp.inf
 
 
 def _only_constraints(program: ConicProgram) -> bool:

@@ -13,6 +13,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.conic import errors
 from jaxcvx.functions.rules.sum import as_sum
 from jaxcvx.functions.sets.constraint import Constraint
 from jaxcvx.methods.curvature.cell import flattened, is_entrywise
@@ -30,12 +31,12 @@ def is_linear(term: Function) -> bool:
 
 
 def strict_violation(problem: Function, x: Tree) -> jax.Array:
-    """The relative violation, counted as large from √eps on, for a method that soon does better.
+    """The relative violation, for a method that soon meets linear rows to rounding.
 
     Far from the origin, rows that contradict each other hold within a loose `tol` of their terms.
     """
     relative = as_sum(problem).violation(x)[1]
-    return jnp.where(relative > tree.eps(x) ** 0.5, 1 + relative, relative)
+    return errors.strict(relative, relative, errors.strict_level(x))
 
 
 def _residuals(term: Any, x: Tree) -> tuple[jax.Array, bool]:
@@ -48,7 +49,7 @@ def _residuals(term: Any, x: Tree) -> tuple[jax.Array, bool]:
     return jnp.concatenate([box.lower - u, u - box.upper]), False
 
 
-class Rows(NamedTuple):
+class LinearRows(NamedTuple):
     """Ax ≤ b, with equality in the `equal` rows, for a flat x. Rows were divided by their `norms`."""
 
     A: jax.Array
@@ -57,7 +58,7 @@ class Rows(NamedTuple):
     norms: jax.Array
 
     @staticmethod
-    def of(terms: Sequence[Function], x: Tree) -> Rows:
+    def of(terms: Sequence[Function], x: Tree) -> LinearRows:
         flat, unravel = tree.ravel(x)
 
         def stacked(u: jax.Array) -> tuple[jax.Array, Any]:
@@ -69,7 +70,7 @@ class Rows(NamedTuple):
         A, (offset, equal) = jax.jacfwd(stacked, has_aux=True)(jnp.zeros_like(flat))
         norms = jnp.linalg.norm(A, axis=1)
         norms = jnp.where(norms > 0, norms, 1)
-        return Rows(A / norms[:, None], -offset / norms, equal, norms)
+        return LinearRows(A / norms[:, None], -offset / norms, equal, norms)
 
     def slack(self, x: jax.Array) -> jax.Array:
         return self.b - self.A @ x
@@ -86,8 +87,8 @@ class Rows(NamedTuple):
         """The pseudo-inverse of the chosen rows, which may depend on each other."""
         return jnp.linalg.pinv(jnp.where(chosen[:, None], self.A, 0))
 
-    def feasible(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A point near x that least violates the rows, and whether that proves that none meets them.
+    def feasible(self, x: jax.Array) -> jax.Array:
+        """A point near x that least violates the rows.
 
         Newton's method on the squared excess, which is piecewise quadratic, ends in finitely many
         steps (Han, Least-Squares Solution of Linear Inequalities, 1980).
@@ -108,8 +109,4 @@ class Rows(NamedTuple):
             return tree.where(carry[-1], (x + t * d, count + 1, going), carry)
 
         start = x, jnp.int32(0), tree.max_abs(self.excess(x)) > 0
-        x = lax.while_loop(lambda carry: any_lane(carry[-1]), step, start)[0]
-        # Farkas: the excess weighs the rows so that they cancel and their right sides do not.
-        excess, level = self.excess(x), tree.eps(x) ** 0.5
-        clear = jnp.any(abs(excess) * level > self.rounding(tree.max_abs(x)))
-        return x, clear & (tree.norm(excess @ self.A) <= level * tree.norm(excess))
+        return lax.while_loop(lambda carry: any_lane(carry[-1]), step, start)[0]

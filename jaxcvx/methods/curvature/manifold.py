@@ -13,19 +13,25 @@ from jaxcvx.core.method import Report
 from jaxcvx.core.solution import Status
 from jaxcvx.core.stopping import choose_status
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.local_scales import gradient_units, norm_in
+from jaxcvx.duality.conic import errors
+from jaxcvx.duality.conic.blocks import Blocks
+from jaxcvx.duality.conic.program import ConicProgram
+from jaxcvx.duality.conic.rows import Interval
+from jaxcvx.duality.conic.standard_form import lower
+from jaxcvx.duality.conic.units import Units
 from jaxcvx.duality.split import Parts, SplitError
 from jaxcvx.functions.rules.sum import Zero, as_sum, sum_of
+from jaxcvx.linear import Dense
 from jaxcvx.methods.curvature.descent import Arrival, DescentMethod, DescentState, unit_scale
 from jaxcvx.methods.curvature.hessian import as_matrix, definite, hessian_times
-from jaxcvx.methods.curvature.linear_rows import Rows, is_linear, strict_violation
+from jaxcvx.methods.curvature.linear_rows import LinearRows, is_linear
 from jaxcvx.steps.searches.armijo import Armijo
 
 
 class Face(NamedTuple):
     """The `working` rows hold as equations, and `blocking` marks the row that ends the direction.
 
-    `reference` is the size of the problem's gradients in `units`, and `extent` that of the iterates.
+    `reference` is the least slope of the cost that counts, and `extent` is the size of the iterates.
     """
 
     working: jax.Array
@@ -35,7 +41,6 @@ class Face(NamedTuple):
     reference: Any = None
     extent: Any = None
     empty: Any = None
-    units: Any = None
 
 
 class ManifoldSuboptimization(DescentMethod):
@@ -76,20 +81,16 @@ class ManifoldSuboptimization(DescentMethod):
         return Parts(sum_of([t for t in whole.terms if not t.is_set]), Zero(), whole.constant)
 
     def init(self, problem: Function, x0: Tree) -> DescentState:
-        rows = Rows.of([term for term in as_sum(problem).terms if term.is_set], x0)
+        rows = LinearRows.of([term for term in as_sum(problem).terms if term.is_set], x0)
         flat, unravel = tree.ravel(x0)
-        x, empty = rows.feasible(flat)
+        x = rows.feasible(flat)
         state = super().init(problem, unravel(x))
         extent = jnp.maximum(tree.max_abs(x), tree.max_abs(flat))
-        f = self.parts(problem).f
-        units = (
-            None if (diagonal := f.diagonal(x0)) is None else gradient_units(tree.flat(diagonal))
-        )
-        at_origin = norm_in(units, tree.flat(f.subgradient(tree.zeros_like(x0))))
-        known = (at_origin > 0) & (at_origin < jnp.inf)
-        reference = jnp.where(known, at_origin, norm_in(units, state.gradient))
+        program, units, _ = _standard_form(self.parts(problem).f, rows, state.x)
+        # At the least violating point, the excess weighs the rows as Farkas' lemma needs.
+        empty, _ = errors.proves_infeasible(program, units, rows.excess(x), tree.eps(x) ** 0.5)
         none = jnp.zeros_like(rows.equal)
-        face = Face(rows.equal, none, tree.number(0, x), rows, reference, extent, empty, units)
+        face = Face(rows.equal, none, tree.number(0, x), rows, units.cheapest, extent, empty)
         return state.replace(model=face)
 
     def promise(self, model: Face) -> jax.Array:
@@ -135,16 +136,30 @@ class ManifoldSuboptimization(DescentMethod):
     def report(self, problem: Function, state: DescentState) -> Report:
         face, g = state.model, state.gradient
         rows, working = face.rows, _arrived(face, tree.flat(state.x))
-        multipliers = jnp.where(working, -g @ rows.inverse(working), 0)
+        inverse = jnp.where(working[None], rows.inverse(working), 0)
+        multipliers = -g @ inverse
+        multipliers -= (g + multipliers @ rows.A) @ inverse  # so that small entries are right too
         multipliers = jnp.where(rows.equal, multipliers, jnp.maximum(multipliers, 0))
-        error = norm_in(face.units, g + multipliers @ rows.A)
-        size = jnp.maximum(face.reference, norm_in(face.units, g))
+        program, units, v = _standard_form(self.parts(problem).f, rows, state.x)
+        units = units.replace(
+            cheapest=face.reference, price=jnp.maximum(units.price, face.reference)
+        )
+        found = errors.measure(program, units, v, multipliers)
         return Report(
-            residual=tree.ratio(error, size),
-            violation=strict_violation(problem, state.x),
+            residual=found.largest,
+            violation=errors.strict(found.violation, found.primal, errors.strict_level(v)),
             dual=multipliers / rows.norms,
             status=choose_status((face.empty, Status.INFEASIBLE)),
         )
+
+
+def _standard_form(f: Function, rows: LinearRows, x: Tree) -> tuple[ConicProgram, Units, jax.Array]:
+    """The problem, its units and the point, as the stopping test of constrained methods reads them."""
+    form = lower(f, x)
+    form.rows(Blocks.at(Dense(rows.A)), Interval(jnp.where(rows.equal, rows.b, -jnp.inf), rows.b))
+    program = form.program()
+    v = program.embed(x)
+    return program, Units.of(program, v, slack=None), v
 
 
 def _arrived(face: Face, x: jax.Array) -> jax.Array:

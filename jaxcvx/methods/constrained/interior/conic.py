@@ -12,13 +12,14 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.conic.errors import resolution
 from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained.interior import predictor_corrector
 from jaxcvx.methods.constrained.interior.embedding import Embedding, Point, horizon
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, resolution
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays
 
 SLACK = 8.0
 """Newton's method does not care for scaling, so a rough one is enough for the start and pivots."""
