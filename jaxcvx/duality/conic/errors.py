@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
+from jaxcvx.core.backend import computed_once
 from jaxcvx.duality.conic.blocks import magnitudes
 from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.units import Units
@@ -42,6 +43,7 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.violation, self.dual), self.gap)
 
 
+@jax.jit
 def measure(
     program: ConicProgram,
     units: Units,
@@ -112,7 +114,9 @@ def measure(
         drop = jnp.sum(gaps) + _descent(program, v, reduced)
         # The loop waits for any finite bound to close, so one that cannot must not be shown.
         useful = (drop <= 10 * error + noise) & (abs(value) >= jnp.maximum(least, noise))
-        bound = jnp.where(useful, value - drop - noise - ROUNDING * eps * abs(drop), bound)
+        bound = jnp.where(
+            computed_once(useful), value - drop - noise - ROUNDING * eps * abs(drop), bound
+        )
     return Errors(
         primal=primal,
         dual=tree.max_abs(residual / forces),
@@ -188,6 +192,8 @@ def _variables(
             residual,
             abs(jnp.vdot(reduced - residual, v - moved) + cost - program.g.cost(moved)),
         )
+    if program.l1 is None and program.lower is None:
+        return tree.number(0, v), jnp.zeros_like(v), reduced, tree.number(0, v)
     l1 = jnp.zeros_like(v) if program.l1 is None else program.l1
     kink = jnp.clip(-reduced, -l1, l1)
     lower, upper = program.bounds
@@ -234,7 +240,7 @@ def _proves(gain: jax.Array, size: jax.Array, misses: Any, terms: Any) -> jax.Ar
     eps = tree.eps(gain)
     allowed = tree.safe_sqrt(eps * tree.ratio(gain, size))
     worst = tree.max_of(lambda miss, term: abs(miss) - allowed * term, misses, terms)
-    return (gain > eps**0.75 * size) & (worst == 0)
+    return computed_once((gain > eps**0.75 * size) & (worst == 0))
 
 
 def proves_infeasible(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import arrays, tree
+from jaxcvx.core.backend import computed_once
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module, complaint
@@ -145,6 +146,7 @@ def report(
     feasible &= found.primal < jnp.minimum(
         level, errors.strict_level(y) if program.is_polyhedral else loose
     )
+    feasible = computed_once(feasible)
     undecided, violation = seeking | infeasible, jnp.where(seeking, found.primal, found.violation)
     return Report(
         hint=form.slopes[0](y) if _one_loss_and_penalties(problem, form) else None,

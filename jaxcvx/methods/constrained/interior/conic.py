@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
@@ -12,11 +13,13 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.conic.blocks import MOST_SPELLED_OUT, Blocks
 from jaxcvx.duality.conic.errors import resolution
 from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import lower
 from jaxcvx.duality.conic.units import Units
+from jaxcvx.linear import Dense
 from jaxcvx.methods.constrained.interior import predictor_corrector
 from jaxcvx.methods.constrained.interior.embedding import Embedding, Point, horizon
 from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays
@@ -59,6 +62,9 @@ def choose_way(program: ConicProgram, dense_hessian: bool = False) -> tuple[str,
 
 def init(problem: Function, x0: Tree) -> ConicState:
     program = lower(problem, x0).program()
+    if math.prod(program.A.shape) <= MOST_SPELLED_OUT:
+        # Products with one small matrix compile sooner than those with its sparse pieces.
+        program = program.replace(A=Blocks.at(Dense(program.A.dense(program.q.dtype))))
     v = program.prox(program.embed(x0), jnp.zeros_like(program.q))
     units = Units.of(program, v, slack=SLACK, newton=True)
     # The residuals of a far start would only cost digits, so the path then begins near the origin.

@@ -70,9 +70,12 @@ def _hessian(system: System, rows: jax.Array, weights: jax.Array) -> jax.Array:
     return whole + gram(rows.T * jnp.sqrt(weights)[None]) if len(rows) else whole
 
 
-def _cholesky(matrix: jax.Array, least: Any, boost: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    shift = least + 4 * tree.eps(matrix) * boost * jnp.diagonal(matrix)
-    factor = lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+def _cholesky(
+    matrix: jax.Array, least: jax.Array, boost: jax.Array
+) -> Callable[[jax.Array], jax.Array]:
+    shift = least[None] + 4 * tree.eps(matrix) * boost * matrix
+    shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + shift, matrix)
+    factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
     return lambda target: cho_solve((factor, True), target)
 
 
