@@ -56,6 +56,32 @@ def test_slight_curvature_is_not_unbounded(dtype, bend):
     check(program, cx.InteriorPoint(), 1e-3, -1 / (float(P[0, 0]) - 1), False)
 
 
+def test_a_huge_cost_does_not_excuse_the_others_in_float32():
+    c, A, b = np.float32([-3, 1e12]), np.float32([[1, -1]]), np.float32([2.5])
+    check(linear_program(c, A, b), None, 1e-4, -7.5, False)
+
+
+def test_a_small_slope_with_little_curvature_is_not_converged():
+    root = np.array([[1, 1, -(2.0**20)], [1, -1, 0], [0, 1, -(2.0**20)], [0, 0, 2.0**20]])
+    P, q, A = root.T @ root, [0, 0, -1e12], [[0, 1, -1], [-1e12, 0, -1]]
+    program = cx.Quadratic(P, q) + cx.Polyhedron(A, [0, -3]) + cx.Box([0, -np.inf, -np.inf], None)
+    check(program, cx.InteriorPoint(), 1e-6, -1.818992179e11, False)
+
+
+@pytest.mark.parametrize(("dtype", "contradiction"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+def test_a_ray_of_descent_beside_contradicting_rows_is_not_unbounded(dtype, contradiction):
+    c, A = np.array([-1, 0], dtype), np.array([[0, 1], [0, -1]], dtype)
+    for gap in 0, contradiction:
+        program = linear_program(c, A, np.array([1, -1 - gap], dtype))
+        with pytest.warns(cx.ConvergenceWarning):
+            assert (cx.solve(program).status == cx.Status.UNBOUNDED) == (gap == 0)
+
+
+def test_an_active_set_is_not_optimal_because_one_cost_is_huge():
+    program = cx.Linear([-1e-3, 1e12]) + cx.Polyhedron([[1, 0], [0, -1]], [1, 0])
+    check(program, cx.ManifoldSuboptimization(), 1e-6, -1e-3, False)
+
+
 def test_arguments_as_users_of_scipy_and_osqp_write_them():
     for P in [[2, 1], [0, 2]], np.array([[2.0, 1], [0, 2]]):
         assert float(quadratic_program(P, [-1, -1])(np.ones(2) / 3)) == pytest.approx(-1 / 3)
