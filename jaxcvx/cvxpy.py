@@ -40,8 +40,12 @@ class Solver(ConicSolver):
     """Solves linear, quadratic, second-order and semidefinite programs, in float64.
 
     `method`, `tol` and `max_steps` are those of `cx.solve`, and may also be passed to
-    `Problem.solve`. With no `tol`, `InteriorPoint` aims for 1e-8. A warm start passes on the last x,
-    and to `ADMM` and `PDHG` the multipliers too. `solver_stats.extra_stats` is the `Solution`.
+    `Problem.solve`. With no `tol`, `InteriorPoint` aims for 1e-8 and settles for 1e-6. A warm start
+    passes on the last x, and to `ADMM` and `PDHG` the multipliers too.
+    `solver_stats.extra_stats` is the `Solution`.
+
+    The dual values of an infeasible problem are a Farkas ray. Each new shape is compiled, but new
+    values of a dense problem's parameters are not.
     """
 
     SUPPORTED_CONSTRAINTS: Any = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # noqa: RUF012

@@ -1,4 +1,12 @@
-"""`jaxcvx solve`: solve the program or the instance in one file."""
+"""`jaxcvx solve`: solve the program or the instance in one file.
+
+`--json` prints `status` (lower case), `objective` and `bound` (in the file's sense, with its
+constant), `meaning`, `certified`, `residual`, `violation`, `method`, `steps` and `seconds`. A number
+that does not exist is `null`. `--output` writes a line for each variable and row: its kind, name and
+value, and the rate at which the file's objective changes with the bound that binds.
+
+With no `--tol`, `InteriorPoint` aims for 1e-8, and settles for 1e-6 if that is out of reach.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +46,7 @@ _STYLES |= dict.fromkeys(["residual", "violation"], ".1e")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = __doc__.partition("\n\n")[2]
     add = parser.add_argument
     add("file", metavar="FILE", help="an MPS, QPS or SDPA file, or see --format")
     add("--format", choices=FORMATS, type=str.lower, help="if the file's name does not tell")
@@ -46,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    """0 for an optimum or a proof that there is none, and 1 if the solve stopped short."""
+    """Return 0 for an optimum or a proof that there is none, and 1 if the solve stopped short."""
     check_outputs({"--output": options.output}, options.file)
     instance, model, is_program = _load(options)
     method, started = options.method or instance.method, time.perf_counter()

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.conic.constraint import ConeConstraint
+from jaxcvx.duality.conic.standard_form import OfPredictions
 from jaxcvx.duality.split import proximable
-from jaxcvx.functions.losses.loss import Loss
 from jaxcvx.functions.max_affine import MaxAffine
-from jaxcvx.functions.rules.scaled import Scaled
 from jaxcvx.functions.rules.sum import Sum, Zero
 from jaxcvx.functions.sets.affine import Affine
 from jaxcvx.functions.sets.balls import project_simplex
@@ -31,7 +29,7 @@ class Coupling(NamedTuple):
 
 
 class Form(NamedTuple):
-    """The terms of f, then g, then the couplings. With any coupling, g is zero."""
+    """A problem split into its smooth terms, g and the couplings. With any coupling, g is zero."""
 
     smooth: list[Function]
     g: Function
@@ -55,17 +53,18 @@ def _coupling(term: Function) -> Coupling:
     if core is not term:
         c, h = _coupling(core)
         return Coupling(lambda x: c(first(x)), h)
-    if isinstance(term, Scaled):
-        c, h = _coupling(term.function)
-        return Coupling(c, term.replace(function=h))
+    factor, core = term.unscaled()
+    if core is not term:
+        c, h = _coupling(core)
+        return Coupling(c, factor * h)
     if isinstance(term, Constraint) and term.differentiable:
         return Coupling(term.residuals, _Sign(term.equality))
     if isinstance(term, ConeConstraint):
         return Coupling(term.A.matvec, _Cones(term))
     if isinstance(term, MaxAffine):
         return Coupling(lambda x: term.A.matvec(x) + term.b, _Largest())
-    if isinstance(term, Loss) and not term.outputs:
-        return Coupling(term.predict, _RowLoss(term))
+    if term.as_loss() and not core.outputs:
+        return Coupling(core.push_forward, OfPredictions(core))
     if term.supports("prox"):
         return Coupling(lambda x: x, term)
     raise TypeError(
@@ -75,7 +74,7 @@ def _coupling(term: Function) -> Coupling:
 
 
 class _Sign(Set):
-    """u ≤ 0, or u = 0."""
+    """The set u ≤ 0, or with `equality` the set u = 0."""
 
     equality: bool
     separable = True
@@ -103,19 +102,3 @@ class _Largest(Function):
 
     def prox(self, u: jax.Array, step_size: Scalar) -> jax.Array:
         return u - project_simplex(u, step_size)
-
-
-class _RowLoss(Function):
-    """A loss as a function of its predictions."""
-
-    loss: Any
-    separable = True
-
-    def __call__(self, z: jax.Array) -> jax.Array:
-        return self.loss.mean(self.loss.row_value(z))
-
-    def subgradient(self, z: jax.Array) -> jax.Array:
-        return self.loss.weigh(self.loss.row_slope(z))
-
-    def prox(self, z: jax.Array, step_size: Scalar) -> jax.Array:
-        return self.loss.row_prox(z, self.loss.weigh(tree.number(step_size, z) * jnp.ones_like(z)))

@@ -33,7 +33,7 @@ def linear_program(
 
     `bounds` is one pair (lower, upper) or a list with one pair for each variable; None is no bound.
     `Solution.dual` has an entry for A_ub and for A_eq, where given, and a last one for the bounds.
-    These are SciPy's marginals with the sign reversed.
+    These are SciPy's marginals with the sign reversed. A bound of 1e20 or more is no bound.
 
     >>> sol = cx.solve(cx.problems.linear_program([-1, -2], [[1, 1]], [4], bounds=(0, 3)))
     >>> sol.x.round(4).tolist(), sol.dual[0].round(4).tolist()
@@ -53,6 +53,7 @@ def quadratic_program(P: Any, q: Any, A: Any = None, l: Any = None, u: Any = Non
     """Minimise ½xᵀPx + qᵀx with l ≤ Ax ≤ u, as OSQP does. `Solution.dual[0]` is its y.
 
     As there, P may hold only its upper triangle, unless it is an operator or a JAX sparse array.
+    A bound of 1e20 or more is no bound.
 
     >>> program = cx.problems.quadratic_program(np.eye(2), [-2, -3], [[1, 1]], [1], [1])
     >>> (cx.solve(program).x.round(4) + 0).tolist()

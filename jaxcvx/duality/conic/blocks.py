@@ -15,13 +15,13 @@ from jaxcvx.duality.conic.operators import (
     Copies,
     Identity,
     OnColumns,
-    Weighted,
+    RowScaled,
 )
 from jaxcvx.linear import Dense, Operator, Sparse
 from jaxcvx.linear.krylov import largest_eigenvalue
 
 MOST_SPELLED_OUT = 2**16
-"""An operator that shows no entries is made dense for scaling, up to this many."""
+"""An operator with at most this many entries, zeros included, is cheap to make dense."""
 
 
 class Blocks(Operator):
@@ -38,7 +38,7 @@ class Blocks(Operator):
 
     @staticmethod
     def stack(parts: Sequence[Blocks], width: int = 0) -> Blocks:
-        """One below the other, with at least `width` columns."""
+        """Put the parts one below the other, in a matrix with at least `width` columns."""
         whole = Blocks((), (), (0, width))
         for part in parts:
             below = whole.shape[0]
@@ -52,12 +52,12 @@ class Blocks(Operator):
 
     @property
     def start(self) -> int | None:
-        """If this only picks a run of entries: the first of them."""
+        """The first index, if the matrix only picks consecutive entries of a vector; else None."""
         plain = len(self.pieces) == 1 and getattr(self.pieces[0], "factor", None) == 1
         return self.corners[0][1] if plain and self.pieces[0].shape[0] == self.shape[0] else None
 
     def after(self, left: Operator, dtype: Any) -> Blocks:
-        """left·self."""
+        """The product left·self."""
         if self.start is not None:
             return Blocks.at(left, self.start)
         return Blocks.at(Dense(left.matvec(self.dense(dtype))))
@@ -128,7 +128,7 @@ def magnitudes(A: Operator, weights: jax.Array, axis: int, power: float) -> jax.
     if isinstance(A, OnColumns):
         columns = weights.reshape(-1, A.count)
         return jax.vmap(lambda u: magnitudes(A.A, u, axis, power), 1, 1)(columns).ravel()
-    if isinstance(A, Weighted):
+    if isinstance(A, RowScaled):
         inner = magnitudes(A.operator, weights if axis else size(A.weights) * weights, axis, power)
         return size(A.weights) * inner if axis else inner
     if A.shape[0] * A.shape[1] <= MOST_SPELLED_OUT:

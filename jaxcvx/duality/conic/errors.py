@@ -22,11 +22,11 @@ from jaxcvx.duality.conic.units import Units
 NEGLIGIBLE = 1e-3
 """The share of a sum that is still resolved when its terms cancel."""
 ROUNDING = 8
-"""In eps times the size of the numbers summed."""
+"""The rounding error of a sum is taken to be this many eps times the size of its terms."""
 
 
 class Errors(NamedTuple):
-    """All but the last two are relative, and compare with a tolerance."""
+    """The errors of a point. `primal`, `dual`, `gap` and `violation` are relative, as `tol` is."""
 
     primal: jax.Array
     dual: jax.Array
@@ -182,7 +182,10 @@ def _joint_violation(
 def _variables(
     program: ConicProgram, v: jax.Array, reduced: jax.Array, near: jax.Array, reach: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """g(v); the multiplier of its constraint; the part of `reduced` that is left; their slack."""
+    """Return g(v), the multiplier of its constraint, the dual residual and the complementarity gap.
+
+    `reduced` is the gradient of the Lagrangian without g.
+    """
     if program.g is not None:
         moved, cost = program.prox(v - reach * reduced, reach), program.g.cost(v)
         residual = (v - moved) / reach

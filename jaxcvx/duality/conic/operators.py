@@ -54,7 +54,7 @@ class Copies(Operator):
         return jnp.sum(y.reshape(self.count, self.size, *y.shape[1:]), axis=0)
 
 
-class Weighted(Operator):
+class RowScaled(Operator):
     """An operator with its rows multiplied by a number, or by one number each."""
 
     weights: Scalar
@@ -116,8 +116,8 @@ class OnColumns(Operator):
         return self._apply(self.A.rmatvec, y)
 
 
-class Jacobian(Operator):
-    """That of a constraint's residuals at a point. It is never stored."""
+class ConstraintJacobian(Operator):
+    """The Jacobian of a constraint's residuals at a point. It is never stored."""
 
     point: jax.Array
     constraint: Constraint
@@ -139,4 +139,4 @@ class Jacobian(Operator):
 
 
 def diagonal_matrix(entries: jax.Array) -> Operator:
-    return Weighted(entries, Identity(len(entries)))
+    return RowScaled(entries, Identity(len(entries)))

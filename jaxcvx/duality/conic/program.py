@@ -22,7 +22,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, static
 from jaxcvx.duality.centring import shift_intercept
 from jaxcvx.duality.conic.blocks import Blocks
-from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Rows
+from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Run
 
 
 class ConicProgram(Module):
@@ -40,7 +40,7 @@ class ConicProgram(Module):
     l1: jax.Array | None
     g: Opaque | None
     A: Blocks
-    runs: tuple[Rows, ...]
+    runs: tuple[Run, ...]
     means: jax.Array | None
     """What was taken off the columns of a loss. The intercept in v is that of the centred loss."""
     layout: Layout = static()
@@ -91,11 +91,11 @@ class ConicProgram(Module):
         return value, self._padded(gradient)
 
     def gradient(self, v: jax.Array, y: jax.Array) -> jax.Array:
-        """That of the Lagrangian, without g."""
+        """The gradient of the Lagrangian, without g."""
         return self.curve(v) + self.q + self.smooth(v)[1] + self.A.rmatvec(y)
 
     def cost(self, v: jax.Array) -> jax.Array:
-        """The terms that come before g."""
+        """The smooth part of the objective, which is all but g and the hₖ."""
         return jnp.vdot(v, self.curve(v) / 2 + self.q) + self.offset + self.smooth(v)[0]
 
     def row_costs(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -106,7 +106,7 @@ class ConicProgram(Module):
         )
 
     def prox(self, v: jax.Array, step_sizes: jax.Array) -> jax.Array:
-        """That of g."""
+        """The prox of g, with one step size for each variable."""
         if self.g is not None:
             return v.at[: self.g.size].set(self.g.prox(v[: self.g.size], step_sizes))
         if self.l1 is not None:
@@ -126,7 +126,7 @@ class ConicProgram(Module):
         return self.joined(self.each_run(act, *vectors))
 
     def joined(self, parts: Any) -> jax.Array:
-        """Vectors end to end, of which there may be none."""
+        """Concatenate vectors, of which there may be none."""
         return jnp.concatenate(list(parts) or [self.q[:0]])
 
     def pool(self, sizes: jax.Array) -> jax.Array:

@@ -56,8 +56,8 @@ class Misfit(NamedTuple):
     """Terms that add up to cost + h*(y) − ⟨y, z⟩."""
 
 
-class Rows(Module):
-    """The defaults are those of a function about whose far reaches nothing is known."""
+class Run(Module):
+    """A function h of consecutive rows. By default it takes part in no proof by a ray."""
 
     @property
     def size(self) -> int:
@@ -68,7 +68,7 @@ class Rows(Module):
         raise NotImplementedError
 
     def misfit(self, z: jax.Array, y: jax.Array, reach: jax.Array) -> Misfit:
-        """`reach` is a typical ratio of z to y."""
+        """How far y is from a subgradient at z. `reach` is a typical ratio of z to y."""
         raise NotImplementedError
 
     def pool(self, sizes: jax.Array) -> jax.Array:
@@ -92,7 +92,7 @@ class Rows(Module):
         return tree.number(0, z), abs(z)
 
 
-class Interval(Rows):
+class Interval(Run):
     """Σ aboveᵢ·(zᵢ − upperᵢ)₊ + belowᵢ·(lowerᵢ − zᵢ)₊.
 
     An infinite price makes a bound hard. `below` and `above` are None when all bounds are hard.
@@ -168,7 +168,7 @@ def finite_sizes(values: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(values), abs(values), 0)
 
 
-class Cones(Rows):
+class Cones(Run):
     """offset − z lies in a product of equal self-dual cones, one for each row of `offset`.
 
     The multiplier lies in the same cones.
@@ -189,7 +189,7 @@ class Cones(Rows):
         raise NotImplementedError
 
     def project(self, u: jax.Array) -> jax.Array:
-        """Onto the cones themselves, without the offset."""
+        """Project onto the cones themselves, without the offset."""
         return jax.vmap(self.project_one)(u.reshape(self.offset.shape)).ravel()
 
     def multiplier(self, z: jax.Array, weight: jax.Array) -> jax.Array:
@@ -219,7 +219,7 @@ class Cones(Rows):
 
 
 class SecondOrder(Cones):
-    """u[0] ≥ ‖u[1:]‖."""
+    """Each cone holds the u with u[0] ≥ ‖u[1:]‖."""
 
     @property
     def room(self) -> jax.Array:
@@ -231,7 +231,7 @@ class SecondOrder(Cones):
 
 
 class Semidefinite(Cones):
-    """`unpack(u)` has no negative eigenvalue."""
+    """Each cone holds the u for which `unpack(u)` has no negative eigenvalue."""
 
     def project_one(self, u: jax.Array) -> jax.Array:
         return pack(PSDCone().project(unpack(u)))
@@ -261,7 +261,7 @@ def unpack(packed: jax.Array) -> jax.Array:
     return (packed * jnp.broadcast_to(factors, packed.shape))[..., place]
 
 
-class Opaque(Rows):
+class Opaque(Run):
     """factor·function of a pytree, known only by its own operations."""
 
     function: Function
@@ -276,7 +276,7 @@ class Opaque(Rows):
         return self.factor * self.function.cost(self.layout.restore(z))
 
     def prox(self, z: jax.Array, step_sizes: jax.Array) -> jax.Array:
-        """All step sizes must be equal."""
+        """The prox, for step sizes that are all equal."""
         return tree.flat(self.function.prox(self.layout.restore(z), self.factor * step_sizes[0]))
 
     def multiplier(self, z: jax.Array, weight: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.constraint import ConeConstraint
 from jaxcvx.duality.conic.lowering import Argument, Lowering, Reader
-from jaxcvx.duality.conic.operators import Identity, Jacobian, OnColumns, diagonal_matrix
+from jaxcvx.duality.conic.operators import ConstraintJacobian, Identity, OnColumns, diagonal_matrix
 from jaxcvx.duality.conic.rows import Interval, Layout, SecondOrder, Semidefinite
 from jaxcvx.functions.losses.classification import Hinge
 from jaxcvx.functions.losses.loss import Loss
@@ -92,7 +92,7 @@ def predictions(loss: Loss, form: Lowering, u: Argument) -> Blocks:
 
 
 def _targets(loss: Loss) -> Any:
-    """Those of the linear part of the predictions."""
+    """The targets of the loss less its offset, which Xx itself should match."""
     return loss.less_offset(loss.y)
 
 
@@ -223,7 +223,7 @@ def _linearised(f: Inequality, form: Lowering, u: Argument, factor: Scalar) -> R
     """The tangents at the point that the lowering was given. An affine h is its own tangent."""
     point = u.matrix.matvec(form.point)
     residuals = f.residuals(u.layout.restore(point))
-    slope = Jacobian(point, f, u.layout, (len(residuals), u.size))
+    slope = ConstraintJacobian(point, f, u.layout, (len(residuals), u.size))
     add = form.equal if f.equality else form.at_most
     return add(u.matrix.after(slope, form.dtype), slope.matvec(point) - residuals)
 

@@ -130,7 +130,7 @@ def _add(term: Function, form: Lowering, u: Argument, factor: Scalar | None) -> 
     factor = tree.number(1 if factor is None else factor, form.offset)
     if isinstance(term, Loss) and not term.supports("prox"):
         rows = Opaque(
-            _OfPredictions(term), factor, Layout.of(jnp.zeros((term.n_terms, *term.outputs)))
+            OfPredictions(term), factor, Layout.of(jnp.zeros((term.n_terms, *term.outputs)))
         )
         read = form.rows(rules.predictions(term, form, u), rows)
         if not term.smooth:
@@ -141,10 +141,11 @@ def _add(term: Function, form: Lowering, u: Argument, factor: Scalar | None) -> 
     return lambda y, w: u.layout.restore(read(y))
 
 
-class _OfPredictions(Function):
+class OfPredictions(Function):
     """A loss as a function of z = Xx."""
 
     loss: Loss
+    separable = True
 
     def __call__(self, z: Tree) -> jax.Array:
         return self.loss.mean(self.loss.row_value(self.loss.plus_offset(z)))
@@ -153,6 +154,6 @@ class _OfPredictions(Function):
         return self.loss.weigh(self.loss.row_slope(self.loss.plus_offset(z)))
 
     def prox(self, z: Tree, step_size: Scalar) -> Tree:
-        steps = self.loss.weigh(jnp.full(len(z), step_size))
+        steps = self.loss.weigh(jnp.full(len(z), step_size, z.dtype))
         moved = self.loss.row_prox(self.loss.plus_offset(z), along_rows(steps, z))
         return self.loss.less_offset(moved)

@@ -19,8 +19,8 @@ PASSES = 10
 SOFT = 0.5
 """The power of a mean that is close to the geometric one, but is not swayed by tiny entries."""
 FAR, HUGE = 1e9, 1e15
-"""A bound of the first size usually stands for "no limit", and one of the second always does. It is
-enforced, but sets no scale."""
+"""A bound beyond `FAR` usually stands for "no limit", and one beyond `HUGE` always does. Such a bound
+is enforced, but sets no scale."""
 REACH = 100
 """A bound that the origin meets sets no scale if it is this many times further than x must go."""
 
@@ -161,7 +161,7 @@ def _balance(
 
 
 def _first_units(program: ConicProgram, rough: bool) -> tuple[jax.Array, jax.Array]:
-    """Those that bring a near-geometric mean of the non-zeros in each row and column to 1.
+    """The units that bring a near-geometric mean of the non-zeros in each row and column to 1.
 
     On a sparse matrix Ruiz's method stops at one of many scalings, which keeps much of the user's
     units. This one does not depend on them.

@@ -25,13 +25,13 @@ from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.linear.krylov import conjugate_gradients
 from jaxcvx.methods.constrained import primal_dual
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, read_duals
 
 PERIOD = 25
 MOST_FACTORED = 2000
-"""Up to this many variables the system is factored."""
+"""The linear system is factored only if it has at most this many variables."""
 MOST_DENSE = 2**25
-"""But only if A has at most this many entries, zeros included."""
+"""The linear system is factored only if A has at most this many entries, zeros included."""
 STIFF, LOOSE = 1e3, 1e-6
 """The factors on the penalty of an equality, and of a row or variable that nothing restricts."""
 IMBALANCE = 3.0
@@ -39,7 +39,7 @@ IMBALANCE = 3.0
 
 
 class Penalty(Module):
-    """ρ, and what depends on it."""
+    """The penalty ρ of each row and variable, and the factorisation that depends on it."""
 
     level: jax.Array
     rows: jax.Array
@@ -84,9 +84,9 @@ class ADMM(Method):
         z ← prox_h/ρ(a + y/ρ),                    y ← y + ρ·(a − z).
 
     In the "two-block" form f holds the quadratic terms, so the first line is a linear system: it is
-    factored once for each ρ, or solved by conjugate gradients if large. A smooth term with no prox
-    is linearised. In the "consensus" form each smooth term moves to h with a copy of x of its own,
-    and the first line is an average; `blocks` cuts a loss into that many sets of rows.
+    factored once for each ρ, or solved by conjugate gradients above 2,000 variables. A smooth term
+    with no prox is linearised. In the "consensus" form each smooth term moves to h with a copy of x
+    of its own, and the first line is an average; `blocks` cuts a loss into that many sets of rows.
 
     α is the `relaxation`, in (0, 2). `penalty` is ρ in the equilibrated problem; if `adaptive`, it
     balances the residuals, at times ever further apart, and the method then restarts from the mean
@@ -135,14 +135,12 @@ class ADMM(Method):
 
     def init(self, problem: Function, x0: Tree) -> ADMMState:
         form = self._lower(problem, x0)
-        program = form.program()
-        v = primal_dual.feasible_start(program, x0)
-        units = Units.of(program, v, slack=1.2)
-        y, w = primal_dual.first_multipliers(form, program, units, v, self.dual)
+        _, v, y, program, units, _ = common = primal_dual.start(form, x0, self.dual, slack=1.2)
+        w = jnp.zeros_like(v) if self.dual is None else form.multipliers(self.dual)[1]
         seen, k = primal_dual.smoothness(program, units.columns, v, quadratic=False), jnp.int32(0)
         penalty = self._penalty(program, units, tree.number(self.penalty, v), 2 * seen, k)
-        x, z = program.restore(v), program.A.matvec(v)
-        common, total = (x, v, y, program, units, Rays.none(y)), tree.zeros_like((v, z, v, y, w))
+        z = program.A.matvec(v)
+        total = tree.zeros_like((v, z, v, y, w))
         return ADMMState(*common, v, z, w, k, penalty, seen, total, k)
 
     def step(self, problem: Function, state: ADMMState) -> ADMMState:

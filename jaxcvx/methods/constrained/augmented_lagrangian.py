@@ -23,12 +23,12 @@ from jaxcvx.functions.rules.sum import Sum
 from jaxcvx.methods.constrained import inner as nested
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.penalties import Augmented, one_sided
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, read_duals
 from jaxcvx.methods.curvature.lbfgs import LBFGS
 from jaxcvx.methods.gradient.nesterov import Nesterov
 
 FIRST_PENALTY = 10.0
-"""In the program's units."""
+"""The default first penalty, in the units of the program."""
 ENOUGH = 0.25
 """The penalty grows unless the violation has fallen to this share of the one before."""
 
@@ -52,7 +52,7 @@ class AugmentedLagrangian(Method):
     Inequalities, cones and kinked losses are treated alike through their proxes. Bounds and one
     other term with a prox stay in the subproblem. The error of λ falls by a factor of order 1/c a
     step, and c is multiplied by `growth` whenever the violation falls too slowly. Nothing need be
-    convex, and then the answer is a local one.
+    convex, and then the answer is a local one. Rows are scaled, but variables are not.
 
     - `inner`: by default `LBFGS`, or `Nesterov` beside a general prox; for at most `inner_steps`.
     - `penalty`: the first c. By default each row gets one that suits its scale.
@@ -112,17 +112,14 @@ class AugmentedLagrangian(Method):
 
     def init(self, problem: Function, x0: Tree) -> MultiplierState:
         form = lower(problem, x0, proxes=True)
-        program = form.program()
+        x, v, y, program, units, rays = primal_dual.start(form, x0, self.dual)
         if self.blocks > 1 and program.g is not None:
             raise ValueError(f"{self.name}: blocks cannot split {program.g.function.name}.")
-        v = primal_dual.feasible_start(program, x0)
-        units, one = Units.of(program, v, slack=None), tree.number(1, v)
-        y = primal_dual.first_multipliers(form, program, units, v, self.dual)[0]
         weights = penalty_weights(units, self.penalty, FIRST_PENALTY if self.blocks == 1 else 1)
         if self.kind == "exponential":
             sign = one_sided(program)[0]
             y = jnp.where((sign != 0) & (y == 0), sign * units.price * units.rows, y)
-        common = program.restore(v), v, y, program, units, Rays.none(y)
+        common, one = (x, v, y, program, units, rays), tree.number(1, v)
         inf = jnp.inf * one
         return MultiplierState(*common, y, 0 * y, weights, one, inf, inf, jnp.int32(0))
 

@@ -22,7 +22,7 @@ MOST_WORK = 1e11
 """Multiplications in one interior-point step: a few seconds on a CPU. First-order methods may need
 10⁵ steps on a hard program, so they take over only beyond this."""
 MOST_WORK_BESIDE_PROX = 2e9
-"""The same where a prox would spare the extra variables and rows of a conic form."""
+"""This lower limit holds where a prox would spare the extra variables and rows of a conic form."""
 MOST_DENSE = 2**26
 """The entries of A, zeros included, that an interior-point method may store."""
 MOST_SQP_WORK = 1e8

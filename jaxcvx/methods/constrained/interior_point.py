@@ -20,6 +20,9 @@ class InteriorPoint(Method):
     infeasibility and unboundedness; it typically takes 10 to 40 steps at any size. One with other
     smooth terms or a smooth `Inequality` gets the log barrier with a line search.
 
+    It is the default while A has at most 2²⁶ entries, zeros included, and a step takes at most 10¹¹
+    multiplications. It gains little from any start.
+
     `system` says what is factored: the normal equations in x ("columns") or in the multipliers
     ("rows"), or the "augmented" system in both, which is the slowest and the most stable.
 

@@ -13,12 +13,11 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.tree import Tree
 from jaxcvx.duality.conic.standard_form import check_terms, lower
-from jaxcvx.duality.conic.units import Units
 from jaxcvx.linear.krylov import largest_eigenvalue
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.augmented_lagrangian import penalty_weights
 from jaxcvx.methods.constrained.penalties import Augmented
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, read_duals
 
 
 class LagrangianState(PrimalDualState):
@@ -35,7 +34,8 @@ class LagrangianMethod(Method):
     L_c = f + λᵀh + c/2·‖h‖², and inequalities enter as in `AugmentedLagrangian`. For a small enough
     α it converges linearly near a solution at which ∇²L_c is positive definite. By default c suits
     the scale of each row, α follows the curvature of L_c, and λ moves by the same share of c·h(x)
-    in the program's own units. The Newton form of the method is `SQP(line_search=False)`.
+    in the program's own units. Variables are not scaled. The Newton form of the method is
+    `SQP(line_search=False)`.
 
     >>> on_circle = cx.Linear([3.0, 4.0]) + cx.Equality(lambda x: x @ x - 25)
     >>> cx.solve(on_circle, cx.LagrangianMethod(), x0=[1.0, -1.0]).x.round(3).tolist()
@@ -60,15 +60,11 @@ class LagrangianMethod(Method):
 
     def init(self, problem: Function, x0: Tree) -> LagrangianState:
         form = lower(problem, x0, proxes=True)
-        program = form.program()
-        v = primal_dual.feasible_start(program, x0)
-        units = Units.of(program, v, slack=None)
-        y = primal_dual.first_multipliers(form, program, units, v, self.dual)[0]
+        _, v, y, program, units, _ = common = primal_dual.start(form, x0, self.dual)
         weights, alpha = penalty_weights(units, self.penalty, 1), self.step_size
         if alpha is None:
             bend = jax.linearize(Augmented(problem, program, y, weights, None).subgradient, v)[1]
             alpha = 1 / (2 * jnp.fmax(largest_eigenvalue(bend, v), units.price / units.length))
-        common = program.restore(v), v, y, program, units, Rays.none(y)
         return LagrangianState(*common, y, weights, tree.number(alpha, v))
 
     def step(self, problem: Function, state: LagrangianState) -> LagrangianState:

@@ -71,7 +71,10 @@ def backtrack(accepts: Callable[[jax.Array], jax.Array], first: jax.Array) -> ja
 
 
 def report(problem: Function, state: PrimalDualState, ray: jax.Array, proxes: bool) -> Report:
-    """Tangents of convex constraints only enlarge the set, so bounds and rays stay proofs."""
+    """Measure the state on the tangents at its point, and try `ray` as a proof of infeasibility.
+
+    Tangents of convex constraints only enlarge the set, so bounds and rays stay proofs.
+    """
     form, units = lower(problem, state.x, proxes=proxes), state.units
     program, rays = form.program(), state.rays
     level = jnp.inf if is_curved(problem) else primal_dual.violation_level(program)

@@ -14,6 +14,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.module import Module
 from jaxcvx.core.tree import Tree
+from jaxcvx.duality.conic.errors import ROUNDING
 from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
@@ -24,13 +25,13 @@ from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_d
 PERIOD = 100
 """The steps between two tests for a restart, each of which costs about ten steps."""
 SUFFICIENT, NECESSARY, LONG = 0.2, 0.5, 0.36
-"""Restart when the error has fallen to the first share; to the second and rises; or when the run
-makes up the third share of all steps."""
+"""The method restarts when its error has fallen by the factor `SUFFICIENT`, when it has fallen by
+`NECESSARY` and rises again, or when the steps since the last restart are the share `LONG` of all."""
 FAR = 100
 """A point this many times the largest right-hand side may be following a ray."""
 
 
-class Pair(NamedTuple):
+class PrimalDual(NamedTuple):
     v: jax.Array
     y: jax.Array
 
@@ -42,9 +43,12 @@ class StepSizes(NamedTuple):
 
 
 class Epoch(Module):
-    """What changes only at a test. `weight` is ω, and `drift` sums its past corrections."""
+    """What stays fixed between two tests for a restart.
 
-    anchor: Pair
+    `weight` is the primal weight √(σ/τ), and `drift` is a decaying sum of its past corrections.
+    """
+
+    anchor: PrimalDual
     step_sizes: StepSizes
     q: jax.Array
     """The linear cost, or 0 while only a feasible point is sought."""
@@ -60,7 +64,7 @@ class Epoch(Module):
 class PDHGState(PrimalDualState):
     """`v` and `y` are the last output of the PDHG map, and `z` is its next input."""
 
-    z: Pair
+    z: PrimalDual
     k: jax.Array
     epoch: Epoch
     norm: jax.Array
@@ -75,7 +79,8 @@ class PDHG(Method):
     at each restart. ‖z − T(z)‖ falls like 1/k, and linearly on a linear program. Rows and columns
     are equilibrated, and the primal weight √(σ/τ) adapts at each restart; `primal_weight` is a
     factor on its first value. `dual` starts the multipliers from an earlier `Solution.dual`. A step
-    takes one product with A and one with Aᵀ.
+    takes one product with A and one with Aᵀ. It reaches 1e-4 far sooner than 1e-6, and can fail on
+    a badly conditioned program.
 
     >>> program = cx.Linear([-1.0, -2.0]) + cx.Polyhedron([[1, 1]], [4]) + cx.Box(0, 3)
     >>> sol = cx.solve(program, cx.PDHG())
@@ -98,10 +103,9 @@ class PDHG(Method):
 
     def init(self, problem: Function, x0: Tree) -> PDHGState:
         form = lower(problem, x0, proxes=True)
-        program = form.program()
-        v = primal_dual.feasible_start(program, x0)
-        units = Units.of(program, v, slack=1.05, sums=True)
-        y = primal_dual.first_multipliers(form, program, units, v, self.dual)[0]
+        x, v, y, program, units, rays = primal_dual.start(
+            form, x0, self.dual, slack=1.05, sums=True
+        )
         d, e, A = units.columns, units.rows, program.A
         squared = largest_eigenvalue(lambda u: d * A.rmatvec(e * e * A.matvec(d * u)), v, 48)
         norm = jnp.where(squared > 0, jnp.sqrt(squared) / 0.998, 1)
@@ -109,9 +113,8 @@ class PDHG(Method):
         weight = self.primal_weight * units.price / units.length
         smoothness, inf = primal_dual.smoothness(program, d, v), tree.number(jnp.inf, v)
         sizes = _step_sizes(units, norm, weight, smoothness)
-        z, zero, rays = Pair(v, y), jnp.int32(0), Rays.none(y)
+        z, zero = PrimalDual(v, y), jnp.int32(0)
         epoch = Epoch(z, sizes, program.q, zero, inf, inf, weight, 0 * weight, smoothness, rays)
-        x = program.restore(v)
         return PDHGState(x, v, y, program, units, rays, z, zero, epoch, norm)
 
     def step(self, problem: Function, state: PDHGState) -> PDHGState:
@@ -149,14 +152,16 @@ def _step_sizes(units: Units, norm: Any, weight: Any, smoothness: Any) -> StepSi
     return StepSizes(units.columns**2 / (norm * weight + smoothness), sigma, 1 / sigma)
 
 
-def _map(program: ConicProgram, epoch: Epoch, z: Pair) -> Pair:
+def _map(program: ConicProgram, epoch: Epoch, z: PrimalDual) -> PrimalDual:
     tau, sigma, over_sigma = epoch.step_sizes
     slope = epoch.q + program.A.rmatvec(z.y)
     v = program.prox(z.v - tau * (slope + program.curve(z.v) + program.smooth(z.v)[1]), tau)
-    return Pair(v, program.multiplier(z.y * over_sigma + program.A.matvec(2 * v - z.v), sigma))
+    return PrimalDual(
+        v, program.multiplier(z.y * over_sigma + program.A.matvec(2 * v - z.v), sigma)
+    )
 
 
-def _follow_curvature(state: PDHGState, new: Pair) -> Epoch:
+def _follow_curvature(state: PDHGState, new: PrimalDual) -> Epoch:
     """Shorten the step where f bends more than was thought."""
     epoch, units = state.epoch, state.units
     seen = primal_dual.secant(state.program, units.columns, state.z.v, new.v)
@@ -165,18 +170,19 @@ def _follow_curvature(state: PDHGState, new: Pair) -> Epoch:
     return epoch.replace(smoothness=smoothness, step_sizes=sizes)
 
 
-def _error(program: ConicProgram, epoch: Epoch, move: Pair) -> jax.Array:
+def _error(program: ConicProgram, epoch: Epoch, move: PrimalDual) -> jax.Array:
     """The length of a move, in the norm in which T is firmly nonexpansive."""
-    squares = tree.sum_of(lambda u, size: u * u / size, move, Pair(*epoch.step_sizes[:2]))
+    squares = tree.sum_of(lambda u, size: u * u / size, move, PrimalDual(*epoch.step_sizes[:2]))
     return tree.safe_sqrt(squares - 2 * jnp.vdot(move.y, program.A.matvec(move.v)))
 
 
-def _test(state: PDHGState) -> tuple[Pair, Epoch]:
+def _test(state: PDHGState) -> tuple[PrimalDual, Epoch]:
     """Look for rays, and restart from T(z) with another primal weight if it is time."""
     program, units, epoch, z, k = state.program, state.units, state.epoch, state.z, state.k
     new = _map(program, epoch, z)
     move, way = tree.sub(new, z), tree.sub(new, epoch.anchor)
-    rays = primal_dual.try_rays(epoch.rays, program, units, move, way)
+    both = jax.tree.map(lambda *u: jnp.stack(u), move, way)
+    rays = lax.scan(lambda old, ray: (old.after(program, units, *ray), None), epoch.rays, both)[0]
     error = _error(program, epoch, move)
     restart = (
         (error <= SUFFICIENT * epoch.first_error)
@@ -186,10 +192,8 @@ def _test(state: PDHGState) -> tuple[Pair, Epoch]:
 
     primal, dual = tree.norm(way.v / units.columns), tree.norm(way.y / units.rows)
     noise = 64 * tree.eps(error)
-    moved = (
-        primal > noise * tree.norm(new.v / units.columns),
-        dual > noise * tree.norm(new.y / units.rows),
-    )
+    lengths = tree.norm(new.v / units.columns), tree.norm(new.y / units.rows)
+    moved = primal > noise * lengths[0], dual > noise * lengths[1]
     miss = jnp.log(tree.ratio(dual, primal * epoch.weight, 1))
     # If one side stands still, the other has further to go and gets the longer step.
     miss = jnp.where(
@@ -198,6 +202,10 @@ def _test(state: PDHGState) -> tuple[Pair, Epoch]:
     drift = 0.3 * epoch.drift + miss
     weight = epoch.weight * jnp.exp(0.99 * miss + 0.01 * drift)
     natural, span = units.price / units.length, tree.eps(error) ** 0.5
+    # An extreme weight loses the shorter step in rounding. The sizes of y and v balance that loss.
+    spent = error <= ROUNDING * tree.eps(error) * _error(program, epoch, new)
+    even = tree.ratio(lengths[1], lengths[0])
+    weight = jnp.where(spent, jnp.sqrt(epoch.weight * jnp.where(even > 0, even, natural)), weight)
     weight = jnp.clip(weight, span * natural / units.growth(new.v), natural / span)
     # Along a ray the weight falls for ever. Once it is below the curvature that only stops y, and
     # the ray never settles.
@@ -212,4 +220,4 @@ def _test(state: PDHGState) -> tuple[Pair, Epoch]:
     first = _error(program, fresh, tree.sub(_map(program, fresh, new), new))
     fresh = fresh.replace(first_error=first, last_error=first)
     same = epoch.replace(last_error=error, rays=rays)
-    return tree.where(restart | afresh, (new, fresh), (z, same))
+    return tree.where(restart | spent | afresh, (new, fresh), (z, same))

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcvx.core import arrays, tree
 from jaxcvx.core.backend import computed_once
@@ -48,7 +47,7 @@ class Rays(Module):
         return Rays(jnp.asarray(False), jnp.asarray(False), jnp.int32(0), jnp.zeros_like(y))
 
     def after(self, program: ConicProgram, units: Units, v: jax.Array, y: jax.Array) -> Rays:
-        """With the directions v and y tried as rays."""
+        """What is proved once v has been tried as a ray of descent, and y as a Farkas ray."""
         # No one level tells a ray's small entries from noise, so three take turns.
         faint = tree.eps(v) ** (0.75 - (self.tries % 3).astype(v.dtype) / 4)
         infeasible, farkas = errors.proves_infeasible(program, units, y, faint)
@@ -83,21 +82,22 @@ def read_duals(dual: Any) -> tuple[Tree, ...] | None:
     )
 
 
-def feasible_start(program: ConicProgram, x0: Tree) -> jax.Array:
-    """The v of x0, moved into the domain of g."""
+def start(
+    form: Lowering, x0: Tree, dual: Any, *, slack: float | None = None, sums: bool = False
+) -> tuple[Tree, jax.Array, jax.Array, ConicProgram, Units, Rays]:
+    """The fields of the first `PrimalDualState`. `slack` and `sums` are passed to `Units.of`.
+
+    x0 is moved into the domain of g, and the user's `dual` to where a multiplier can lie.
+    """
+    program = form.program()
     v = program.embed(x0)
-    return program.prox(v, jnp.full_like(v, jnp.finfo(v.dtype).tiny ** 0.5))
-
-
-def first_multipliers(
-    form: Lowering, program: ConicProgram, units: Units, v: jax.Array, dual: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The y and w of the user's `dual`, with y moved to where a multiplier can lie."""
-    if dual is None:
-        return jnp.zeros_like(units.rows), jnp.zeros_like(v)
-    y, w = form.multipliers(dual)
-    weights = units.rows**2 * units.price / units.length
-    return program.multiplier(program.A.matvec(v) + y / weights, weights), w
+    v = program.prox(v, jnp.full_like(v, jnp.finfo(v.dtype).tiny ** 0.5))
+    units = Units.of(program, v, slack=slack, sums=sums)
+    y = jnp.zeros_like(units.rows)
+    if dual is not None:
+        weights = units.rows**2 * units.price / units.length
+        y = program.multiplier(program.A.matvec(v) + form.multipliers(dual)[0] / weights, weights)
+    return program.restore(v), v, y, program, units, Rays.none(y)
 
 
 def smoothness(
@@ -120,16 +120,10 @@ def secant(program: ConicProgram, d: jax.Array, before: jax.Array, after: jax.Ar
     return jnp.where(move > tree.eps(d) ** 0.5 * tree.norm(after / d), tree.ratio(change, move), 0)
 
 
-def try_rays(rays: Rays, program: ConicProgram, units: Units, *directions: Any) -> Rays:
-    """Try each pair (v, y) in turn."""
-    stacked = jax.tree.map(lambda *u: jnp.stack(u), *directions)
-    return lax.scan(lambda old, ray: (old.after(program, units, *ray), None), rays, stacked)[0]
-
-
 def report(
     problem: Function, form: Lowering, state: PrimalDualState, level: Any = jnp.inf
 ) -> Report:
-    """The errors of the state. A relative violation above `level` counts as a large one."""
+    """Measure the state. No point whose relative violation is above `level` counts as feasible."""
     program, y = state.program, state.y
     infeasible, seeking, ray = state.rays.infeasible, state.rays.seeking, state.rays.farkas
     if not program.is_quadratic and _only_constraints(program):
@@ -139,7 +133,7 @@ def report(
     if len(state.v) > program.layout.size or program.means is not None:
         true_value = sum(term.cost(state.x) for term in as_sum(problem).terms)
     found = errors.measure(program, state.units, state.v, y, true_value)
-    # Against the right-hand sides: far along a ray, any violation is small beside the point itself.
+    # Far along a ray any violation is small beside the point, so the right-hand sides judge it too.
     excess = state.units.rows * program.row_costs(program.A.matvec(state.v))[1]
     loose = tree.eps(y) ** 0.5
     feasible = tree.max_abs(excess) <= loose * state.units.longest
@@ -163,7 +157,7 @@ def report(
 
 
 def violation_level(program: ConicProgram) -> float:
-    """The `level` of a method that cannot tell, as `InteriorPoint` can, when rows are consistent."""
+    """The relative violation that a method must reach whatever `tol` is; see `SMALL_LP`."""
     linear = program.is_polyhedral and program.f is None and not program.is_quadratic
     return errors.strict_level(program.q) if linear and program.A.entries <= SMALL_LP else jnp.inf
 

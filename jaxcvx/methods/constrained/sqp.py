@@ -20,7 +20,7 @@ from jaxcvx.duality.conic.standard_form import check_terms, lower
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.methods.constrained import local_model, primal_dual
 from jaxcvx.methods.constrained.interior import conic
-from jaxcvx.methods.constrained.primal_dual import PrimalDualState, Rays, read_duals
+from jaxcvx.methods.constrained.primal_dual import PrimalDualState, read_duals
 
 MEMORY = 4
 """A step must improve on the worst of this many points, which lets full steps round a bend."""
@@ -46,7 +46,7 @@ class SQP(Method):
     constraints. The subproblem may violate a constraint at a high price, so it always has a
     solution. α is halved until the exact penalty f + c·‖violation‖₁ falls, with c above the
     multipliers. Near a regular solution α = 1 and convergence is quadratic. Nothing need be convex,
-    and then the answer is a local one.
+    and then the answer is a local one. Rows are scaled, but variables are not.
 
     `line_search=False` always takes α = 1: for equalities, that is Newton's method on the
     Lagrangian's gradient. `dual` starts the multipliers from an earlier `Solution.dual`.
@@ -71,15 +71,9 @@ class SQP(Method):
         return check_terms(problem, self.name, proxes=False, curved=True)
 
     def init(self, problem: Function, x0: Tree) -> SQPState:
-        form = lower(problem, x0)
-        program = form.program()
-        v = primal_dual.feasible_start(program, x0)
-        units, one = Units.of(program, v, slack=None), tree.number(1, v)
-        y = primal_dual.first_multipliers(form, program, units, v, self.dual)[0]
-        recent = jnp.tile(
-            _standing(local_model.program_at(problem, program, v), units, v), (MEMORY, 1)
-        )
-        common = program.restore(v), v, y, program, units, Rays.none(y)
+        _, v, _, program, units, _ = common = primal_dual.start(lower(problem, x0), x0, self.dual)
+        first = _standing(local_model.program_at(problem, program, v), units, v)
+        recent, one = jnp.tile(first, (MEMORY, 1)), tree.number(1, v)
         return SQPState(*common, 0 * one, ELASTIC * one, 0.1 * one, recent, 0 * one)
 
     def step(self, problem: Function, state: SQPState) -> SQPState:

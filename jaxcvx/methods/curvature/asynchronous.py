@@ -42,6 +42,7 @@ class Asynchronous(Method):
     of each other one only when its copy would grow older than `delay` + `growth`·k steps. With
     `growth=0` the delays are bounded (partial asynchronism), and `delay=0` is the synchronous method.
     With `growth` between 0 and 1 they are unbounded (total asynchronism). Both numbers can be swept.
+    The model is deterministic, and `step_size` cannot be a line search.
 
     `update="gradient"` has D = I. `update="coordinate"` has the inverse of the Hessian's diagonal at
     x0, so that α = 1 minimises a quadratic exactly along each entry.

@@ -37,7 +37,8 @@ class GaussNewton(RegionMethod):
 
     D holds the largest diagonal of JᵀJ so far, so the units of x do not matter. λ is 0 if the step
     then lies in the trust region ‖√D·p‖ ≤ Δ, and otherwise brings it to the boundary. The rate is
-    quadratic where the residuals vanish at the solution, and linear where they are small.
+    quadratic where the residuals vanish at the solution, and linear where they are small. A Jacobian
+    whose scaled condition number exceeds 1/√eps slows it down, because JᵀJ is factored.
 
     `jacobian="matrix-free"`, the default beyond 200 entries, runs conjugate gradients on products with
     J and Jᵀ in a Euclidean region. Other smooth convex terms, such as a ridge, enter with their own

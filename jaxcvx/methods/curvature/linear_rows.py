@@ -21,7 +21,7 @@ from jaxcvx.methods.curvature.cell import flattened, is_entrywise
 MOST_REPAIRS = 200
 """Newton steps in the search for a feasible point. A few dozen are usual."""
 ON_FACE = 64
-"""In eps, relative to the numbers in a row: a point this close to its face is on it."""
+"""A point is on a face if its slack is at most this many eps of the numbers in the row."""
 
 
 def is_linear(term: Function) -> bool:

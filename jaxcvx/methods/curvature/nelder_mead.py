@@ -37,7 +37,8 @@ class NelderMead(Method):
     projected on any set in the sum, and NaN counts as infinite.
 
     A small simplex is not convergence: the stopping test is that of every method, so it takes the
-    gradient. Values alone fix x to about √eps, and a kink ends in `STALLED` unless a gap proves it.
+    gradient, and the function must be one that JAX can differentiate or an `Oracle`. Values alone fix
+    x to about √eps, and a kink ends in `STALLED` unless a gap proves it.
 
     >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> cx.solve(rosenbrock, cx.NelderMead(), [-1.2, 1.0]).x.round(4).tolist()

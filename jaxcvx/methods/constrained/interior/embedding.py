@@ -29,7 +29,8 @@ from jaxcvx.methods.constrained.interior.cones import algebra_of
 
 
 def horizon(like: jax.Array) -> float:
-    """A further bound is left to the stopping test, since the square of its slack may overflow."""
+    """The largest bound that a step sees. The square of a larger slack could overflow, so such a
+    bound is left to the stopping test."""
     return float(jnp.finfo(like.dtype).max) ** (1 / 3)
 
 

@@ -32,7 +32,7 @@ class Aim(NamedTuple):
     cones: tuple[jax.Array, ...]
 
 
-class Direction(NamedTuple):
+class NewtonDirection(NamedTuple):
     point: Point
     scaled_s: tuple[jax.Array, ...]
     scaled_z: tuple[jax.Array, ...]
@@ -79,7 +79,7 @@ class NewtonSystem:
             for algebra, *own in zip(algebras, *arguments, strict=True)
         )
 
-    def direction(self, aim: Aim) -> Direction:
+    def direction(self, aim: Aim) -> NewtonDirection:
         """The Newton direction with τ and κ held still."""
         form, ratio, weights = self.form, self.ratio, self.weights
         wanted = -aim.misses.sides
@@ -123,7 +123,7 @@ class NewtonSystem:
         cone_s = tuple(-residual - A @ x for residual, A in triples)
         zero = tree.number(0, x)
         point = Point(x, aim.sides - ratio * z, z, cone_s, cone_z, zero, zero, zero)
-        return Direction(point, tree.sub(aim.cones, tuple(scaled_z)), tuple(scaled_z))
+        return NewtonDirection(point, tree.sub(aim.cones, tuple(scaled_z)), tuple(scaled_z))
 
     @property
     def near_a_solution(self) -> jax.Array:
@@ -139,11 +139,13 @@ class NewtonSystem:
         misses = tree.where(near, self.residuals, self.form.share_of_tau(self.residuals, at.tau))
         return Aim(misses, *tree.scale(-2 * near.astype(at.tau.dtype), (at.s, self.points)))
 
-    def change_of_gap(self, d: Direction) -> jax.Array:
+    def change_of_gap(self, d: NewtonDirection) -> jax.Array:
         slope = self.form.q + 2 * self.residuals.curve / self.at.tau
         return jnp.vdot(slope, d.point.x) + self.form.outlay(d.point)
 
-    def homogeneous(self, d: Direction, growth: Direction, share: Any, wanted: Any) -> Direction:
+    def homogeneous(
+        self, d: NewtonDirection, growth: NewtonDirection, share: Any, wanted: Any
+    ) -> NewtonDirection:
         """d, plus the multiple of `growth` that also meets the equation of τ and κ.
 
         `wanted` is dκ + (κ/τ)·dτ.
@@ -153,12 +155,12 @@ class NewtonSystem:
         theta = (share * gap + wanted + self.change_of_gap(d)) / (
             at.kappa + pivot - self.change_of_gap(growth)
         )
-        own = tree.scale(near.astype(gap.dtype), Direction(at, self.points, self.points))
+        own = tree.scale(near.astype(gap.dtype), NewtonDirection(at, self.points, self.points))
         own = own._replace(point=own.point._replace(tau=at.tau))
         d = tree.move(d, theta, tree.add(growth, own))
         return d._replace(point=d.point._replace(kappa=wanted - theta * at.kappa))
 
-    def speed(self, d: Direction) -> jax.Array:
+    def speed(self, d: NewtonDirection) -> jax.Array:
         """1/α for the α at which the direction leaves the cones, or 0."""
         at, move = self.at, d.point
         linear = -jnp.minimum(move.s / self.divisors[0], move.z / self.divisors[1])
@@ -197,7 +199,7 @@ def step(
         return (new, 1 - 1 / jnp.maximum(speed, 1)), (speed, shortfall)
 
     # The predictor is the correction of no guess, so that one copy of the code serves both.
-    nothing = tree.zeros_like((Direction(at, points, points), mu))
+    nothing = tree.zeros_like((NewtonDirection(at, points, points), mu))
     (final, _), (speeds, shortfalls) = lax.scan(correct, nothing, length=2)
     # Where the predictor nearly arrives, a polyhedral problem converges faster with less margin.
     margin = MARGIN if form.cones else jnp.clip(shortfalls[1], tree.eps(mu) ** 0.3, MARGIN)
