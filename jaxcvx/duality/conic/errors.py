@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import tree
+from jaxcvx.core.backend import computed_once
 from jaxcvx.duality.conic.blocks import magnitudes
 from jaxcvx.duality.conic.program import ConicProgram
 from jaxcvx.duality.conic.units import Units
@@ -21,11 +22,11 @@ from jaxcvx.duality.conic.units import Units
 NEGLIGIBLE = 1e-3
 """The share of a sum that is still resolved when its terms cancel."""
 ROUNDING = 8
-"""In eps times the size of the numbers summed."""
+"""The rounding error of a sum is taken to be this many eps times the size of its terms."""
 
 
 class Errors(NamedTuple):
-    """All but the last two are relative, and compare with a tolerance."""
+    """The errors of a point. `primal`, `dual`, `gap` and `violation` are relative, as `tol` is."""
 
     primal: jax.Array
     dual: jax.Array
@@ -42,6 +43,7 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.violation, self.dual), self.gap)
 
 
+@jax.jit
 def measure(
     program: ConicProgram,
     units: Units,
@@ -91,9 +93,10 @@ def measure(
     worth += abs(program.offset) + abs(smooth)
     noise = ROUNDING * eps * (terms + worth)
     # An optimum counts as 0 below this. A good fit cancels the offset, and is still resolved.
-    least = jnp.minimum(NEGLIGIBLE * (terms + least_length * price), units.shortest * price)
+    cheapest = jnp.minimum(price, units.cheapest)
+    least = jnp.minimum(NEGLIGIBLE * (terms + least_length * cheapest), units.shortest * price)
     least *= jnp.where(program.offset == 0, 1, eps**0.25)
-    vanishes = (abs(value) <= 2 * eps * worth) & (eps * worth <= units.length * units.price)
+    vanishes = (abs(value) <= 2 * eps * worth) & (eps * worth <= units.length * units.cheapest)
 
     def relative(amount: jax.Array) -> jax.Array:
         """Rounding excuses nine tenths at most, unless the value itself is rounding."""
@@ -102,14 +105,18 @@ def measure(
 
     # The value's own rounding counts, except what the expansion of a squared error adds to it.
     error = eps * jnp.maximum(polynomial - abs(program.offset) / NEGLIGIBLE, 0)
-    error += jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, v)
+    # A variable may have to move by its own size, or by its Newton step.
+    moves = jnp.maximum(abs(v), tree.ratio(abs(residual), units.curvature))
+    error += jnp.sum(abs(gaps)) + slack + tree.abs_dot(residual, moves)
     error += 0 if true_value is None else jnp.maximum(abs(true_value - value) - noise, 0)
     bound = tree.number(-jnp.inf, v)
     if program.is_explicit:
         drop = jnp.sum(gaps) + _descent(program, v, reduced)
         # The loop waits for any finite bound to close, so one that cannot must not be shown.
-        useful = (drop <= 10 * error + noise) & (abs(value) >= least)
-        bound = jnp.where(useful, value - drop - noise - ROUNDING * eps * abs(drop), bound)
+        useful = (drop <= 10 * error + noise) & (abs(value) >= jnp.maximum(least, noise))
+        bound = jnp.where(
+            computed_once(useful), value - drop - noise - ROUNDING * eps * abs(drop), bound
+        )
     return Errors(
         primal=primal,
         dual=tree.max_abs(residual / forces),
@@ -121,6 +128,21 @@ def measure(
 
 
 _BY_ROW = "excess", "side", "gaps"
+
+
+def resolution(like: jax.Array) -> float:
+    """The least relative contradiction between linear rows that keeps a solve from converging."""
+    return max(1e-11, ROUNDING * tree.eps(like))
+
+
+def strict_level(like: jax.Array) -> float:
+    """The relative violation below which a point shows that linear rows are consistent."""
+    return 8 * resolution(like)
+
+
+def strict(violation: jax.Array, primal: jax.Array, level: Any) -> jax.Array:
+    """`violation`, raised beyond any tolerance if the rows' error `primal` is above `level`."""
+    return jnp.where(primal > level, 1 + violation, violation)
 
 
 def _row_terms(program: ConicProgram, v: jax.Array) -> jax.Array:
@@ -160,7 +182,10 @@ def _joint_violation(
 def _variables(
     program: ConicProgram, v: jax.Array, reduced: jax.Array, near: jax.Array, reach: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """g(v); the multiplier of its constraint; the part of `reduced` that is left; their slack."""
+    """Return g(v), the multiplier of its constraint, the dual residual and the complementarity gap.
+
+    `reduced` is the gradient of the Lagrangian without g.
+    """
     if program.g is not None:
         moved, cost = program.prox(v - reach * reduced, reach), program.g.cost(v)
         residual = (v - moved) / reach
@@ -170,6 +195,8 @@ def _variables(
             residual,
             abs(jnp.vdot(reduced - residual, v - moved) + cost - program.g.cost(moved)),
         )
+    if program.l1 is None and program.lower is None:
+        return tree.number(0, v), jnp.zeros_like(v), reduced, tree.number(0, v)
     l1 = jnp.zeros_like(v) if program.l1 is None else program.l1
     kink = jnp.clip(-reduced, -l1, l1)
     lower, upper = program.bounds
@@ -216,7 +243,7 @@ def _proves(gain: jax.Array, size: jax.Array, misses: Any, terms: Any) -> jax.Ar
     eps = tree.eps(gain)
     allowed = tree.safe_sqrt(eps * tree.ratio(gain, size))
     worst = tree.max_of(lambda miss, term: abs(miss) - allowed * term, misses, terms)
-    return (gain > eps**0.75 * size) & (worst == 0)
+    return computed_once((gain > eps**0.75 * size) & (worst == 0))
 
 
 def proves_infeasible(
@@ -257,7 +284,7 @@ def proves_descent(program: ConicProgram, units: Units, v: jax.Array, faint: Any
     gain = -jnp.vdot(program.q, v) - rise
     size = tree.abs_dot(program.q, v) + rise + units.cheapest * extent
     misses, terms = [program.joined(excess for _, excess in growth)], [_row_terms(program, v)]
-    if program.P is None and program.ridge is None:
+    if not program.is_quadratic:
         return _proves(gain, size, misses, terms)
     image, bend = program.curve(v), jnp.vdot(v, units.curvature * v)
     # Near a flat direction the curvature is of second order, so it must be down to rounding.

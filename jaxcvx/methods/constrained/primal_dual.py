@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxcvx.core import arrays, tree
+from jaxcvx.core.backend import computed_once
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Report
 from jaxcvx.core.module import Module, complaint
@@ -19,7 +19,6 @@ from jaxcvx.duality.certificate import Sides
 from jaxcvx.duality.conic import errors
 from jaxcvx.duality.conic.lowering import Lowering
 from jaxcvx.duality.conic.program import ConicProgram
-from jaxcvx.duality.conic.rows import Interval
 from jaxcvx.duality.conic.standard_form import leaves
 from jaxcvx.duality.conic.units import Units
 from jaxcvx.functions.rules.sum import as_sum
@@ -48,7 +47,7 @@ class Rays(Module):
         return Rays(jnp.asarray(False), jnp.asarray(False), jnp.int32(0), jnp.zeros_like(y))
 
     def after(self, program: ConicProgram, units: Units, v: jax.Array, y: jax.Array) -> Rays:
-        """With the directions v and y tried as rays."""
+        """What is proved once v has been tried as a ray of descent, and y as a Farkas ray."""
         # No one level tells a ray's small entries from noise, so three take turns.
         faint = tree.eps(v) ** (0.75 - (self.tries % 3).astype(v.dtype) / 4)
         infeasible, farkas = errors.proves_infeasible(program, units, y, faint)
@@ -83,21 +82,22 @@ def read_duals(dual: Any) -> tuple[Tree, ...] | None:
     )
 
 
-def feasible_start(program: ConicProgram, x0: Tree) -> jax.Array:
-    """The v of x0, moved into the domain of g."""
+def start(
+    form: Lowering, x0: Tree, dual: Any, *, slack: float | None = None, sums: bool = False
+) -> tuple[Tree, jax.Array, jax.Array, ConicProgram, Units, Rays]:
+    """The fields of the first `PrimalDualState`. `slack` and `sums` are passed to `Units.of`.
+
+    x0 is moved into the domain of g, and the user's `dual` to where a multiplier can lie.
+    """
+    program = form.program()
     v = program.embed(x0)
-    return program.prox(v, jnp.full_like(v, jnp.finfo(v.dtype).tiny ** 0.5))
-
-
-def first_multipliers(
-    form: Lowering, program: ConicProgram, units: Units, v: jax.Array, dual: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The y and w of the user's `dual`, with y moved to where a multiplier can lie."""
-    if dual is None:
-        return jnp.zeros_like(units.rows), jnp.zeros_like(v)
-    y, w = form.multipliers(dual)
-    weights = units.rows**2 * units.price / units.length
-    return program.multiplier(program.A.matvec(v) + y / weights, weights), w
+    v = program.prox(v, jnp.full_like(v, jnp.finfo(v.dtype).tiny ** 0.5))
+    units = Units.of(program, v, slack=slack, sums=sums)
+    y = jnp.zeros_like(units.rows)
+    if dual is not None:
+        weights = units.rows**2 * units.price / units.length
+        y = program.multiplier(program.A.matvec(v) + form.multipliers(dual)[0] / weights, weights)
+    return program.restore(v), v, y, program, units, Rays.none(y)
 
 
 def smoothness(
@@ -105,7 +105,7 @@ def smoothness(
 ) -> jax.Array:
     """The curvature of f near v in the units d, plus that of the quadratic part if asked for."""
     total = tree.number(0, v)
-    if quadratic and (program.P is not None or program.ridge is not None):
+    if quadratic and program.is_quadratic:
         total += largest_eigenvalue(lambda u: d * program.curve(d * u), v)
     if program.f is not None:
         _, bend = jax.linearize(lambda u: program.smooth(u)[1], v)
@@ -120,35 +120,33 @@ def secant(program: ConicProgram, d: jax.Array, before: jax.Array, after: jax.Ar
     return jnp.where(move > tree.eps(d) ** 0.5 * tree.norm(after / d), tree.ratio(change, move), 0)
 
 
-def try_rays(rays: Rays, program: ConicProgram, units: Units, *directions: Any) -> Rays:
-    """Try each pair (v, y) in turn."""
-    stacked = jax.tree.map(lambda *u: jnp.stack(u), *directions)
-    return lax.scan(lambda old, ray: (old.after(program, units, *ray), None), rays, stacked)[0]
-
-
 def report(
     problem: Function, form: Lowering, state: PrimalDualState, level: Any = jnp.inf
 ) -> Report:
-    """The errors of the state. A relative violation above `level` counts as a large one."""
+    """Measure the state. No point whose relative violation is above `level` counts as feasible."""
     program, y = state.program, state.y
     infeasible, seeking, ray = state.rays.infeasible, state.rays.seeking, state.rays.farkas
-    if program.P is None and program.ridge is None and _only_constraints(program):
+    if not program.is_quadratic and _only_constraints(program):
         # With nothing to minimise, 0 is an exact multiplier of any feasible point.
         y = jnp.where(jnp.any(program.q != 0), y, 0)
     true_value: Any = None
     if len(state.v) > program.layout.size or program.means is not None:
         true_value = sum(term.cost(state.x) for term in as_sum(problem).terms)
     found = errors.measure(program, state.units, state.v, y, true_value)
-    # Against the right-hand sides: far along a ray, any violation is small beside the point itself.
+    # Far along a ray any violation is small beside the point, so the right-hand sides judge it too.
     excess = state.units.rows * program.row_costs(program.A.matvec(state.v))[1]
-    worst = jnp.maximum(found.primal, tree.max_abs(excess) / state.units.longest)
-    feasible = worst <= tree.eps(y) ** 0.5
+    loose = tree.eps(y) ** 0.5
+    feasible = tree.max_abs(excess) <= loose * state.units.longest
+    feasible &= found.primal < jnp.minimum(
+        level, errors.strict_level(y) if program.is_polyhedral else loose
+    )
+    feasible = computed_once(feasible)
     undecided, violation = seeking | infeasible, jnp.where(seeking, found.primal, found.violation)
     return Report(
         hint=form.slopes[0](y) if _one_loss_and_penalties(problem, form) else None,
         lower_bound=jnp.where(undecided, -jnp.inf, found.lower_bound),
         residual=jnp.where(undecided, jnp.inf, found.largest),
-        violation=jnp.where(found.primal > level, jnp.maximum(violation, 1), violation),
+        violation=errors.strict(violation, found.primal, level),
         dual=form.duals(*tree.where(infeasible, (ray, -program.A.rmatvec(ray)), (y, found.normal))),
         status=choose_status(
             (infeasible, Status.INFEASIBLE),
@@ -158,16 +156,10 @@ def report(
     )
 
 
-def resolution(like: jax.Array) -> float:
-    """The least relative contradiction between linear rows that keeps a solve from converging."""
-    return max(1e-11, 8 * tree.eps(like))
-
-
 def violation_level(program: ConicProgram) -> float:
-    """The `level` of a method that cannot tell, as `InteriorPoint` can, when rows are consistent."""
-    linear = program.P is None and program.ridge is None and program.f is None and program.g is None
-    linear &= all(isinstance(run, Interval) for run in program.runs)
-    return 8 * resolution(program.q) if linear and program.A.entries <= SMALL_LP else jnp.inf
+    """The relative violation that a method must reach whatever `tol` is; see `SMALL_LP`."""
+    linear = program.is_polyhedral and program.f is None and not program.is_quadratic
+    return errors.strict_level(program.q) if linear and program.A.entries <= SMALL_LP else jnp.inf
 
 
 def _only_constraints(program: ConicProgram) -> bool:
