@@ -266,7 +266,7 @@ def _advance(
 
 
 def run_eagerly(path: Path, limits: Limits, results: Results, mesh: Any) -> None:
-    """Fill `results`. The host reads the statuses, and nothing else, about twice a second."""
+    """Fill `results`. The host reads the statuses, and nothing else, about once a second."""
     pace = Pace(path.family.template, path.width * path.depth, mesh, results.watched)
     for group in path.groups:
         lanes, first = path.lanes_of(group)

@@ -57,7 +57,7 @@ class Progress:
 class Pace:
     """How many blocks of steps to run before the host looks again.
 
-    Python sees Ctrl-C only between programs, so each should take about half a second. If a bar or a
+    Python sees Ctrl-C only between programs, so each should take under a second. If a bar or a
     checkpoint is `watched`, it is a tenth of a second, and the first looks come sooner still.
     """
 
@@ -65,7 +65,7 @@ class Pace:
         entries = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(call))
         first = FIRST_WORK // (entries * lanes * call.method.check_every)
         self.blocks = np.int32(1 if watched else np.clip(first, 2, MOST_GROWTH))
-        self._seconds, self._growth = (0.1, 2) if watched else (0.5, MOST_GROWTH)
+        self._seconds, self._growth = (0.1, 2) if watched else (0.8, MOST_GROWTH)
         self._mesh, self._last, self._each = mesh, time.monotonic(), 0.0
 
     def after(self, blocks: Any) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import backend, tree
+from jaxcvx.core.arrays import cast
 from jaxcvx.linear.operator import Operator, is_sparse
 
 PANEL = 256
@@ -47,6 +48,7 @@ def weighted_gram(
 
         return tiles(lax.optimization_barrier([scaled(panel) for panel in panels(len(entries))]))
 
+    X = cast(X, dtype) if is_sparse(X) and means is None else X
     parts = 1 if is_sparse(X) else -(-len(weights) // backend.rows_at_once())
     if parts == 1 or not X.indexable:
         return mirrored(term((rows, weights)))

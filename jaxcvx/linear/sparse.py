@@ -82,8 +82,9 @@ class Segments(Module):
 
 def _gather_product(matrix: Segments, x: jax.Array) -> jax.Array:
     def term(k: int) -> jax.Array:
-        # XLA clamps every index, and an unsigned one only from above: that halves the time.
-        picked = x.at[matrix.columns[:, k].astype(jnp.uint32)].get(mode="promise_in_bounds")
+        picked = x.at[matrix.columns[:, k]].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
         return along_rows(matrix.values[:, k], picked) * picked
 
     return matrix.add_up(sum(map(term, range(1, matrix.values.shape[1])), term(0)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,8 @@ class Visit(NamedTuple):
         least = _least(loss, total)
 
         def by_feature() -> jax.Array:
-            own: Any = loss.X.weighted_squares(rows)
+            squares, low = cast((loss.X.squared(), rows), jnp.float32)
+            own = squares.rmatvec(low).astype(z.dtype)
             own /= along_rows(design.squares, own)
             return least + jnp.where((own > 0) & (own < jnp.inf), own, total[None])
 
@@ -169,8 +170,8 @@ class Model(NamedTuple):
             jax.linearize(loss.row_slope, self.at.outputs.T)[1],
             _least(loss, self.at.total),
         )
-        # Dense products in float32 are twice as fast, but large means would cancel in them.
-        single = not (precise or loss.intercept or is_sparse(loss.X)) and loss.X.indexable
+        # Products in float32 are two or three times as fast, but large means would cancel in them.
+        single = not precise and loss.X.indexable and (is_sparse(loss.X) or not loss.intercept)
         linear = cast(loss, jnp.float32) if single else loss
 
         def times(d: jax.Array) -> jax.Array:
