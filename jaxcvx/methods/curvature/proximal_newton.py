@@ -28,11 +28,13 @@ from jaxcvx.methods.curvature.working_set import Demand
 
 SECANTS = 4
 """The pairs that a lane keeps; twice as many where several outputs share a Hessian."""
+RENEWAL = 4
+"""The steps between two measurements of each sparse feature's curvature."""
 INEXACT, LOOSE, TIGHT = 0.1, 3e-2, 1e-4
 """By how much a step reduces the model's residual: where the model is inexact; where it is exact but
 lacks features; and at most, which is as far as float32 products carry."""
-RENEWAL = 4
-"""The steps between two measurements of each sparse feature's curvature."""
+POOLED = 0.25
+"""The same where several outputs share one Hessian, which fits none of them well."""
 SLOW = 30
 """After so many steps on a shared Hessian, lanes use their own wherever that branch is compiled."""
 
@@ -245,7 +247,9 @@ def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Arra
 
 def _goal(state: ProximalNewtonState, loose: Any, exact: bool, first: Any = 0) -> Goal:
     """Finished lanes ask for nothing. `first` is the residual at the start of the step, if known."""
-    needed = jnp.clip(0.3 * state.reduction, TIGHT if exact else INEXACT, INEXACT)
+    needed = jnp.clip(0.3 * state.reduction, TIGHT, INEXACT)
+    if not exact:
+        needed = tree.number(POOLED if state.at.point.ndim > 1 else INEXACT, needed)
     reduction = jnp.where(loose, jnp.maximum(needed, LOOSE), needed)
     return Goal(jnp.where(_running(state), reduction, 1), needed * first)
 
