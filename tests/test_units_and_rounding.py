@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from sklearn.datasets import load_breast_cancer
 
 import jaxcvx as cx
@@ -160,3 +161,50 @@ def test_a_row_without_weight_does_not_stiffen_the_model():
     sol = cx.solve(cx.Poisson(N + 200, counts, intercept=True) + cx.L1(0.02))
     centred = cx.solve(cx.Poisson(N, counts, intercept=True) + cx.L1(0.02))
     assert sol.certified and float(sol.value) == pytest.approx(float(centred.value), rel=2e-6)
+
+
+def unpenalised_optimum(kind, X, y):
+    """By Newton's method on an orthonormal basis of the columns."""
+    Q, y = np.linalg.qr(np.c_[np.float64(X), np.ones(len(X))])[0], np.float64(y)
+    if kind is cx.LeastSquares:
+        return np.mean((y - Q @ (Q.T @ y)) ** 2) / 2
+    w = np.zeros(Q.shape[1])
+    for _ in range(60):
+        p = scipy.special.expit(Q @ w)
+        w -= np.linalg.lstsq(Q.T * (p * (1 - p)) @ Q, Q.T @ (p - y), rcond=1e-15)[0]
+    return np.mean(np.logaddexp(0, Q @ w) - y * (Q @ w))
+
+
+def signal_in_the_second_column(kind, columns, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(400, columns))
+    y = X[:, 1] + X[:, 2] / 2 + rng.normal(size=400)
+    return X, 1.0 * (y > 0) if kind is cx.Logistic else y
+
+
+@pytest.mark.parametrize("method", [None, cx.LBFGS()], ids=["default", "LBFGS"])
+@pytest.mark.parametrize("kind", [cx.LeastSquares, cx.Logistic])
+def test_many_nearly_collinear_columns_converge_only_at_the_optimum(kind, method):
+    for digits in 0, 3, 7, 10, 12:
+        X, y = signal_in_the_second_column(kind, 48, digits)
+        X[:, 1] = X[:, 0] + 10.0**-digits * X[:, 1]
+        sol = cx.solve(kind(X, y, intercept=True), method, max_steps=200)
+        assert sol.converged or digits > 3
+        assert not sol.converged or sol.value <= unpenalised_optimum(kind, X, y) * (1 + 1e-5)
+    X[:, 1] = X[:, 0]
+    assert cx.solve(kind(X, y, intercept=True), method).converged
+
+
+def test_an_outlier_or_a_rounded_copy_among_float32_columns_gives_no_false_claim():
+    def fit(X, y):
+        X, y = np.float32(X), np.float32(y)
+        return cx.solve(cx.Logistic(X, y, intercept=True)), unpenalised_optimum(cx.Logistic, X, y)
+
+    X, y = signal_in_the_second_column(cx.Logistic, 48, 7)
+    X[0, 1] = -1e7
+    sol, optimum = fit(X, y)
+    assert not sol.converged or sol.value <= optimum * (1 + 1e-3)
+    X, y = signal_in_the_second_column(cx.Logistic, 10, 12)
+    X[:, 1] = X[:, 0] + 1e-12 * X[:, 1]
+    sol, optimum = fit(X, y)
+    assert sol.lower_bound <= optimum

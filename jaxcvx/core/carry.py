@@ -23,14 +23,14 @@ MOST_STEPS = 2**31 - 1024
 class Certifying(Protocol):
     """Measures points. It is a pytree, made by `jaxcvx.duality` from the problem."""
 
-    def measure(self, problem: Function, x: Tree, report: Report) -> Measurement: ...
+    def measure(self, problem: Function, x: Tree, report: Report, tol: Scalar) -> Measurement: ...
 
     def constant(self, problem: Function) -> Scalar: ...
 
     def overflow_only(self, problem: Function) -> bool: ...
 
 
-class Limits(Module):
+class LoopLimits(Module):
     """When to stop, and what to keep on the way."""
 
     tol: Scalar
@@ -47,11 +47,11 @@ class Limits(Module):
     """A traced function of x, whose dict of results joins each entry of the history."""
 
     @staticmethod
-    def of(tol: Scalar, max_steps: int, stride: int = 0, testing: bool = True) -> Limits:
+    def of(tol: Scalar, max_steps: int, stride: int = 0, testing: bool = True) -> LoopLimits:
         length = max_steps if stride or not testing else None
         if ragged := is_traced(max_steps):
             max_steps = jnp.minimum(max_steps, MOST_STEPS).astype(jnp.int32)  # type: ignore[assignment]
-        return Limits(tol, max_steps, testing, stride, length, ragged)
+        return LoopLimits(tol, max_steps, testing, stride, length, ragged)
 
     def block(self, method: Method) -> int:
         """The calls of `step` between two checks."""
@@ -100,11 +100,11 @@ class Solvable(Protocol):
     @property
     def x0(self) -> Tree: ...
 
-    def start(self, limits: Limits) -> Carry: ...
+    def start(self, limits: LoopLimits) -> Carry: ...
 
 
 def first_carry(
-    problem: Function, method: Method, state: Any, certifier: Certifying, limits: Limits
+    problem: Function, method: Method, state: Any, certifier: Certifying, limits: LoopLimits
 ) -> Carry:
     """The carry before anything is measured. The first block takes no step and checks the start."""
     x, zero = state.x, jnp.int32(0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcvx.core import stopping, tree
 from jaxcvx.core.backend import computed_once
-from jaxcvx.core.carry import Carry, Limits, Record
+from jaxcvx.core.carry import Carry, LoopLimits, Record
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method, Report
 from jaxcvx.core.solution import RUNNING, History, Solution, Status
@@ -22,7 +22,7 @@ def keeps_best(method: Method, state: Any) -> bool:
     return not method.descends and getattr(state, "value", None) is not None
 
 
-def _measures_again(method: Method, limits: Limits, state: Any) -> bool:
+def _measures_again(method: Method, limits: LoopLimits, state: Any) -> bool:
     """Whether the answer is measured at the end: it may lie between two checks, or lack a residual."""
     return keeps_best(method, state) or (
         not limits.testing and type(method).report is Method.report
@@ -30,12 +30,12 @@ def _measures_again(method: Method, limits: Limits, state: Any) -> bool:
 
 
 def measure(
-    problem: Function, method: Method, limits: Limits, carry: Carry
+    problem: Function, method: Method, limits: LoopLimits, carry: Carry
 ) -> tuple[Report, Measurement]:
     """How good the method's point is, and those items of its report that `check` reads."""
     report = method.report(problem, carry.state)
     x = carry.state.x if report.x is None else report.x
-    found = carry.certifier.measure(problem, x, report)
+    found = carry.certifier.measure(problem, x, report, limits.tol if limits.testing else None)
     if not limits.testing and _measures_again(method, limits, carry.state):
         unused = carry.record.at  # so that the compiler drops what only a stopping test reads
         found = found._replace(residual=unused.residual, scale=unused.scale, estimate=None)
@@ -45,7 +45,7 @@ def measure(
 def check(
     problem: Function,
     method: Method,
-    limits: Limits,
+    limits: LoopLimits,
     carry: Carry,
     measured: tuple[Report, Measurement],
     progressed: jax.Array,
@@ -112,7 +112,7 @@ def _best(
 
 
 def _stalled(
-    method: Method, limits: Limits, carry: Carry, now: Measurement, progressed: jax.Array
+    method: Method, limits: LoopLimits, carry: Carry, now: Measurement, progressed: jax.Array
 ) -> tuple[Watch, jax.Array]:
     watch = carry.watch.update(carry.state.x, now, carry.checks, limits.block(method))
     patience = method.patience * method.check_every
@@ -136,7 +136,7 @@ def _no_worse(now: Measurement, before: Measurement, tol: Scalar) -> jax.Array:
 
 
 def _write_history(
-    limits: Limits, carry: Carry, x: Tree, now: Measurement, best: Measurement
+    limits: LoopLimits, carry: Carry, x: Tree, now: Measurement, best: Measurement
 ) -> History | None:
     if carry.history is None:
         return None
@@ -163,11 +163,12 @@ def _gap(at: Measurement) -> jax.Array:
     return jnp.where(at.lower_bound > -jnp.inf, jnp.maximum(at.value - at.lower_bound, 0), jnp.inf)
 
 
-def finish(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solution:
+def finish(problem: Function, method: Method, limits: LoopLimits, carry: Carry) -> Solution:
     """The solution that the record stands for."""
     record, history = carry.record, carry.history
     if _measures_again(method, limits, carry.state):
-        again = carry.certifier.measure(problem, record.x, Report())
+        tol = limits.tol if limits.testing else None
+        again = carry.certifier.measure(problem, record.x, Report(), tol)
         record = record.replace(at=again._replace(lower_bound=record.at.lower_bound))
     if history is not None:
         last = -(-record.steps // limits.stride)

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxcvx.core import stopping, tree
 from jaxcvx.core.arrays import full_precision
-from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.carry import Carry, LoopLimits
 from jaxcvx.core.check import check, finish, keeps_best, measure
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane, count_lanes, differs_by_lane
@@ -27,7 +27,7 @@ from jaxcvx.core.solution import Solution
 def advance(
     problem: Function,
     method: Method,
-    limits: Limits,
+    limits: LoopLimits,
     carry: Carry,
     lanes_left: Any = 0,
     blocks: Any = None,
@@ -46,7 +46,7 @@ def advance(
     return lax.while_loop(unfinished, lambda c: run_block(problem, method, limits, c), carry)
 
 
-def run(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solution:
+def run(problem: Function, method: Method, limits: LoopLimits, carry: Carry) -> Solution:
     """From the start to the end, as one pure function."""
     if limits.testing or limits.length is None or _searches(carry.state):
         carry = advance(problem, method, limits, carry)
@@ -59,7 +59,7 @@ def run(problem: Function, method: Method, limits: Limits, carry: Carry) -> Solu
 
 
 def run_block(
-    problem: Function, method: Method, limits: Limits, carry: Carry, scan: Any = lax.scan
+    problem: Function, method: Method, limits: LoopLimits, carry: Carry, scan: Any = lax.scan
 ) -> Carry:
     """A block of steps and the check after it."""
 
@@ -86,7 +86,7 @@ def _searches(state: Any) -> bool:
 
 
 def _take_steps(
-    problem: Function, method: Method, limits: Limits, carry: Carry, scan: Any
+    problem: Function, method: Method, limits: LoopLimits, carry: Carry, scan: Any
 ) -> Carry:
     limit = jnp.where(carry.checks == 0, 0, jnp.asarray(limits.max_steps, jnp.int32))
     if limits.stride:

@@ -50,10 +50,14 @@ def is_feasible(at: Measurement, tol: Scalar) -> jax.Array:
     return at.relative_violation <= jnp.maximum(tol, ROUNDING_BAND * tree.eps(at.value))
 
 
+def is_stationary(at: Measurement, tol: Scalar) -> jax.Array:
+    return at.residual <= jnp.maximum(tol, LEAST_TOL * tree.eps(at.value))
+
+
 def meets(at: Measurement, tol: Scalar) -> jax.Array:
     """Whether the point is as good as `tol` asks: by the gap, or by the residual if there is none."""
-    stationary = at.residual <= jnp.maximum(tol, LEAST_TOL * tree.eps(at.value))
-    good = jnp.where(at.lower_bound > -jnp.inf, proves(at, tol, 2 * at.noise), stationary)
+    bounded = at.lower_bound > -jnp.inf
+    good = jnp.where(bounded, proves(at, tol, 2 * at.noise), is_stationary(at, tol))
     return good & is_feasible(at, tol) & jnp.isfinite(at.value)
 
 

@@ -9,7 +9,7 @@ import jax
 from jax import lax
 
 from jaxcvx.core import loop
-from jaxcvx.core.carry import Carry, Limits, Solvable
+from jaxcvx.core.carry import Carry, LoopLimits, Solvable
 from jaxcvx.core.check import finish
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
@@ -30,8 +30,8 @@ class _ValueOnly(Module):
 
     certifier: Any
 
-    def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
-        at = detached(self.certifier.measure(*detached((problem, x, report))))
+    def measure(self, problem: Function, x: Tree, report: Report, tol: Any) -> Measurement:
+        at = detached(self.certifier.measure(*detached((problem, x, report, tol))))
         return at._replace(
             value=moving_with(at.value, problem.cost(x) - self.constant(problem), True)
         )
@@ -49,7 +49,7 @@ def _frugal_scan(body: Any, carry: Any, length: int) -> Any:
 
 
 @jax.jit
-def unrolled(call: Solvable, limits: Limits) -> Solution:
+def unrolled(call: Solvable, limits: LoopLimits) -> Solution:
     """`call.run`, in a form that has a reverse mode. Its memory grows as √`limits.length`."""
     problem, method, calls = call.problem, call.method, limits.length or 0
     carry = call.start(limits)

@@ -24,6 +24,7 @@ from jaxcvx.core.stopping import ROUNDING_BAND, Measurement
 from jaxcvx.core.tree import Scalar, Tree
 from jaxcvx.duality.local_scales import Origin, gradient_units, norm_in, scales_near
 from jaxcvx.duality.split import proximable
+from jaxcvx.functions.losses.dual_point import newton_gain
 from jaxcvx.functions.rules.intercept import OnCoefficients
 from jaxcvx.functions.rules.sum import as_sum, sum_of
 from jaxcvx.linear.operator import along_rows
@@ -46,12 +47,6 @@ class Sides(NamedTuple):
         if whole.intercept and g.is_zero:
             g = OnCoefficients(g)
         return Sides(sum_of([t for t in rest if not t.is_set]), g, [t for t in rest if t.is_set])
-
-    @property
-    def has_dual(self) -> bool:
-        """Whether a minorant of f proves a bound through the conjugate of g."""
-        f, g, constraints = self
-        return f.convex and g.convex and not constraints and g.supports("conjugate")
 
 
 def fenchel_bound(minorant: Minorant, g: Function, x: Tree, floor: Scalar | None) -> jax.Array:
@@ -106,7 +101,7 @@ class Certifier(Module):
             slope = jnp.where(usable, slope, stand_in)
         resolution = jnp.clip(tree.ratio(100 * tree.eps(x0), tree.number(tol, x0)), 1e-3, 1)
         if steep and f.smooth:
-            return ProbingCertifier(value, slope, units, resolution, tree.number(tol, x0), flat)
+            return ProbingCertifier(value, slope, units, resolution, flat)
         return Certifier(value, slope, units, resolution)
 
     def scaled(self, factor: Scalar) -> Certifier:
@@ -121,17 +116,18 @@ class Certifier(Module):
         """Whether a NaN can only come from overflow, and not from leaving a domain."""
         return all(_has_known_form(t) or not t.smooth for t in as_sum(problem).terms)
 
-    def measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
+    def measure(self, problem: Function, x: Tree, report: Report, tol: Scalar) -> Measurement:
+        """A point that seems to meet `tol` gets a closer look. With None for `tol`, none does."""
         with jax.default_matmul_precision("highest"):
-            return self._measure(problem, x, report)
+            return self._measure(problem, x, report, tol)
 
-    def _measure(self, problem: Function, x: Tree, report: Report) -> Measurement:
+    def _measure(self, problem: Function, x: Tree, report: Report, tol: Scalar) -> Measurement:
         f, g, constraints = sides = Sides.of(problem)
         # At a kink one subgradient gives a bound that never closes. It must not hold up a method
         # that measures optimality with its own multipliers.
         closes = f.smooth or report.residual is None or report.hint is not None
         provable = f.convex and g.convex and not constraints and closes
-        dual = closes and sides.has_dual
+        dual = provable and g.supports("conjugate")
         at = report.evaluation or f.evaluate(x, g.unpenalised(x) if dual else None, report.hint)
         penalty = g.cost(x)
 
@@ -168,7 +164,7 @@ class Certifier(Module):
             scale=jnp.where(jnp.isfinite(drop), drop, 0) + _intercept_scale(f, x),
             estimate=estimate,
         )
-        return self._confirmed(sides, x, at, found, reference)
+        return found if tol is None else self._confirmed(sides, x, at, found, reference, tol)
 
     def _residual(self, f: Function, g: Function, x: Tree, at: Evaluation) -> tuple[Any, Any, Any]:
         """The norm of the gradient mapping over that of the gradient at the origin; and the latter.
@@ -209,24 +205,25 @@ class Certifier(Module):
         return jnp.where(size == 0, 0, tree.ratio(size, reference, jnp.inf)), reference, estimate
 
     def _confirmed(
-        self, sides: Sides, x: Tree, at: Evaluation, found: Measurement, reference: Any
+        self, sides: Sides, x: Tree, at: Evaluation, found: Measurement, reference: Any, tol: Scalar
     ) -> Measurement:
         """`found` after a second test of the residual, which was divided by `reference` if it is ours.
 
-        Along nearly collinear columns the gradient is tiny, and much may still be gained. So where
-        there is no bound, the Newton step behind the projected dual point must gain little too.
+        Along nearly collinear columns the gradient is tiny, and much may still be gained. So without
+        a bound, a Newton step on the coefficients that nothing penalises must gain little too.
         """
-        if reference is None or not (sides.has_dual and sides.f.smooth):
+        factor, loss = sides.f.as_loss() or (1, None)
+        if reference is None or loss is None or not (loss.smooth and loss.X.resident):
             return found
-        if sides.g.unpenalised(x) is None:
+        if (free := _free_coefficients(sides.g, x)) is None:
             return found
-        slope, offset, size = at.minorant
-        fall = at.value - offset(tree.number(1, x)) - tree.dot(slope, x)
-        fall -= ROUNDING_BAND * tree.eps(x) * (size + tree.abs_dot(slope, x))
+        passing = stopping.is_stationary(found, tol) & (found.lower_bound == -jnp.inf)
+        gain = lax.cond(
+            any_lane(passing), lambda: newton_gain(loss, x, free), lambda: tree.number(0, x)
+        )
         least = self.resolution**2 * abs(self.origin_value)
-        counts = jnp.isfinite(fall) & (found.lower_bound == -jnp.inf)
-        gain = jnp.where(counts, tree.ratio(fall, jnp.maximum(abs(at.value), least)), 0)
-        return found._replace(residual=jnp.maximum(found.residual, gain))
+        gain = tree.ratio(factor * gain, jnp.maximum(abs(at.value), least))
+        return found._replace(residual=jnp.fmax(found.residual, jnp.where(passing, gain, 0)))
 
 
 class ProbingCertifier(Certifier):
@@ -236,19 +233,18 @@ class ProbingCertifier(Certifier):
     whether f has no slope at the origin.
     """
 
-    tol: jax.Array
     flat: jax.Array
 
     def _confirmed(
-        self, sides: Sides, x: Tree, at: Evaluation, found: Measurement, reference: Any
+        self, sides: Sides, x: Tree, at: Evaluation, found: Measurement, reference: Any, tol: Scalar
     ) -> Measurement:
         """`found`, with the origin's scales replaced where f near x is far smaller than they are."""
         if reference is None and sides.f.quadratic:  # no scale can mislead
             return found
-        passing = (found.residual <= jnp.maximum(self.tol, ROUNDING_BAND * tree.eps(x))) | (
+        passing = (found.residual <= jnp.maximum(tol, ROUNDING_BAND * tree.eps(x))) | (
             stopping.at_rounding_level(found)
         )
-        passing &= ~(found.value - found.lower_bound <= self.tol * abs(found.value))
+        passing &= ~(found.value - found.lower_bound <= tol * abs(found.value))
         origin = Origin(self.origin_slope, ~jnp.isfinite(self.origin_value), self.flat)
         unchanged = tree.number(jnp.inf, x), tree.number(jnp.inf, x)
         slope, scale = lax.cond(
@@ -262,7 +258,17 @@ class ProbingCertifier(Certifier):
                 passing & (slope < reference), residual * reference / slope, residual
             )
         scale = jnp.where(passing, jnp.minimum(found.scale, scale), found.scale)
-        return found._replace(residual=residual, scale=scale)
+        found = found._replace(residual=residual, scale=scale)
+        return super()._confirmed(sides, x, at, found, reference, tol)
+
+
+def _free_coefficients(g: Function, x: Tree) -> Tree | None:
+    """What `g.unpenalised` marks, however much it is; None if that is at most an intercept."""
+    own = g.on_coefficients()
+    if (own or g).is_zero:
+        return jax.tree.map(lambda u: jnp.ones(u.shape, bool), x)
+    free = g.unpenalised(x)
+    return None if free is None or (own and free[0] is None) else free
 
 
 def _known_slope(g: Function, x: Tree) -> Tree:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcvx.core import arrays, loop, tree
-from jaxcvx.core.carry import MOST_STEPS, Carry, Limits, first_carry
+from jaxcvx.core.carry import MOST_STEPS, Carry, LoopLimits, first_carry
 from jaxcvx.core.closure import Closure
 from jaxcvx.core.function import Function
 from jaxcvx.core.method import Method
@@ -23,6 +23,7 @@ from jaxcvx.duality.certificate import Certifier, Sides
 from jaxcvx.engine.choice import check_fit, choose
 from jaxcvx.functions.rules.sum import Sum, as_sum
 from jaxcvx.linear.operator import is_sparse
+from jaxcvx.methods.constrained.interior_point import InteriorPoint
 from jaxcvx.methods.curvature.proximal_newton import ProximalNewton
 
 DEFAULT_TOL = {4: 1e-4, 8: 1e-6}
@@ -30,6 +31,8 @@ DEFAULT_TOL = {4: 1e-4, 8: 1e-6}
 NAMED_LANES = 4
 BRIEF_WORK, NEWTON_PASSES = 2**28, 32
 """Entries of the data times lanes and passes; and the passes that a Newton solve is worth."""
+BRIEF_PROGRAM = 2**13
+"""Entries of the data times lanes, where each step factors a matrix."""
 
 
 class Call(Module):
@@ -61,7 +64,9 @@ class Call(Module):
         check_fit(hoisted, chosen)
         return arrays.cast(Call(hoisted, chosen.hoisted(x), x, method is not None), tree.dtype(x))
 
-    def start(self, limits: Limits, state: Any = None, certifier: Certifier | None = None) -> Carry:
+    def start(
+        self, limits: LoopLimits, state: Any = None, certifier: Certifier | None = None
+    ) -> Carry:
         """From x0; or from the `state` and `certifier` of a neighbouring problem."""
         with arrays.full_precision():
             certifier = certifier or Certifier.of(self.problem, self.x0, limits.tol)
@@ -71,23 +76,26 @@ class Call(Module):
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
         return carry.replace(record=carry.record.replace(status=status))
 
-    def run(self, limits: Limits) -> Solution:
+    def run(self, limits: LoopLimits) -> Solution:
         return loop.run(self.problem, self.method, limits, self.start(limits))
 
-    def is_brief(self, limits: Limits, lanes: int = 1) -> bool:
+    def is_brief(self, limits: LoopLimits, lanes: int = 1) -> bool:
         """Whether so many lanes are known to take only milliseconds, even with unoptimised code.
 
-        That holds for few steps on little data. For least squares `ProximalNewton` needs few.
+        That holds for few steps on little data. Few are needed by `InteriorPoint`, and for least
+        squares by `ProximalNewton`.
         """
         work = lanes * sum(np.size(leaf) for leaf in jax.tree.leaves(self.problem))
         if not limits.testing:
             return self.method.whole_gradients and work * (limits.length or 0) <= BRIEF_WORK
+        if isinstance(self.method, InteriorPoint):
+            return max(work, lanes * tree.size(self.x0) ** 2) <= BRIEF_PROGRAM
         if not isinstance(self.method, ProximalNewton):
             return False
         loss = self.method.parts(self.problem).loss
         return loss.quadratic and not is_sparse(loss.X) and work * NEWTON_PASSES <= BRIEF_WORK
 
-    def limits(self, tol: Any, max_steps: Any, history: Any, metrics: Any = None) -> Limits:
+    def limits(self, tol: Any, max_steps: Any, history: Any, metrics: Any = None) -> LoopLimits:
         """The options of `solve`, checked, with their defaults filled in."""
         dtype = tree.dtype(self.x0)
         tol = DEFAULT_TOL[dtype.itemsize] if tol is None else arrays.as_number(tol, "tol")
@@ -97,7 +105,7 @@ class Call(Module):
             max_steps = self.method.default_max_steps
         if not arrays.is_traced(max_steps) or stride or not testing:
             max_steps = min(arrays.as_count(max_steps, "max_steps", least=0), MOST_STEPS)
-        limits = Limits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
+        limits = LoopLimits.of(arrays.cast(tol, dtype), max_steps, stride, testing)
         return limits.replace(metrics=_traced_metrics(metrics, self.x0))
 
 
@@ -150,7 +158,7 @@ def _closed_over_dtype(problem: Function) -> Any:
     return arrays.declared_dtype(*jax.tree.leaves(list(closures)))
 
 
-def warn_unless_converged(solution: Solution, limits: Limits) -> None:
+def warn_unless_converged(solution: Solution, limits: LoopLimits) -> None:
     """The one warning of an eager call that had a tolerance and missed it."""
     if not limits.testing or arrays.is_traced((solution.status, solution.grid)):
         return

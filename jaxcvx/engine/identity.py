@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxcvx.core import sharding
-from jaxcvx.core.carry import Limits
+from jaxcvx.core.carry import LoopLimits
 from jaxcvx.engine.call import Call
 from jaxcvx.engine.family import Family
 from jaxcvx.storage.identity import CODE, KIND, VALUES, Identity, checksum, digest, mix, of_parts
 
 
-def of_solve(call: Call, limits: Limits) -> Identity:
+def of_solve(call: Call, limits: LoopLimits) -> Identity:
     return of_parts({KIND: "solve", **_parts(call, limits)})
 
 
-def of_sweep(family: Family, limits: Limits) -> Identity:
+def of_sweep(family: Family, limits: LoopLimits) -> Identity:
     first, grid = family.first, family.grid
     shared = first.with_own(["varies"] * len(first.own()))
     parts = {"grid": (grid.names, grid.values), **_parts(shared, limits), CODE: family.program}
@@ -29,7 +29,7 @@ def of_sweep(family: Family, limits: Limits) -> Identity:
     return found | {VALUES: {path: digest([u]) for path, u in zip(own, sums, strict=True)}}
 
 
-def _parts(call: Call, limits: Limits) -> dict[str, Any]:
+def _parts(call: Call, limits: LoopLimits) -> dict[str, Any]:
     steps = int(limits.max_steps)
     return {
         "problem": call.problem,

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcvx.core import sharding
-from jaxcvx.core.carry import Limits
+from jaxcvx.core.carry import LoopLimits
 from jaxcvx.core.module import map_modules
 from jaxcvx.core.solution import Solution
 from jaxcvx.core.tree import Tree
@@ -52,7 +52,7 @@ class Padding(NamedTuple):
     intercept: bool
 
     @staticmethod
-    def of(call: Call, limits: Limits) -> Padding | None:
+    def of(call: Call, limits: LoopLimits) -> Padding | None:
         """For a concrete call in which the library chose `ProximalNewton`, if its data is small."""
         if call.named or not isinstance(call.method, ProximalNewton) or limits.metrics is not None:
             return None

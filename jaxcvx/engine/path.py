@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxcvx.core import backend, loop, programs, sharding, tree
 from jaxcvx.core.arrays import full_precision
-from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.carry import Carry, LoopLimits
 from jaxcvx.core.check import finish
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.module import Module, static
@@ -142,7 +142,7 @@ class Path(Module):
         places = jnp.asarray(self._numbers(False))
         return jnp.argsort(-jax.vmap(strength)(places)).astype(jnp.int32)
 
-    def begin(self, group: jax.Array, limits: Limits) -> Position:
+    def begin(self, group: jax.Array, limits: LoopLimits) -> Position:
         """Before the first block, as if a block had just ended at the start of each chain."""
         places, count = jnp.asarray(self._numbers(False)), self.width * self.depth
         order = self._order(group[0])
@@ -171,7 +171,7 @@ class Path(Module):
         return carry.widened(tuple(jax.tree.leaves(wide)), self.width * self.depth)
 
     def advance(
-        self, group: jax.Array, limits: Limits, position: Position, steps: Any = None
+        self, group: jax.Array, limits: LoopLimits, position: Position, steps: Any = None
     ) -> Position:
         """Run the next block to its end; or for at most `steps` steps, the block under way first."""
         (old, order, begun, whole), count = position, self.width * self.depth
@@ -231,7 +231,7 @@ def _unit_factor(call: Call) -> Call:
 
 
 @jax.jit
-def run_traced(path: Path, limits: Limits) -> Solution:
+def run_traced(path: Path, limits: LoopLimits) -> Solution:
     """All lanes, along one axis."""
 
     def chains(group: jax.Array) -> Solution:
@@ -250,7 +250,7 @@ _begin = programs.program(Path.begin)
 
 @functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="position")
 def _advance(
-    path: Path, group: jax.Array, limits: Limits, position: Position, steps: jax.Array
+    path: Path, group: jax.Array, limits: LoopLimits, position: Position, steps: jax.Array
 ) -> Position:
     """Blocks, until the chains end or so many steps have been taken."""
 
@@ -265,7 +265,7 @@ def _advance(
     return lax.while_loop(unfinished, block, (position, steps))[0]
 
 
-def run_eagerly(path: Path, limits: Limits, results: Results, mesh: Any) -> None:
+def run_eagerly(path: Path, limits: LoopLimits, results: Results, mesh: Any) -> None:
     """Fill `results`. The host reads the statuses, and nothing else, about once a second."""
     pace = Pace(path.family.template, path.width * path.depth, mesh, results.watched)
     for group in path.groups:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcvx.core import backend, loop, programs, sharding, tree
 from jaxcvx.core.arrays import is_traced
-from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.carry import Carry, LoopLimits
 from jaxcvx.core.check import finish
 from jaxcvx.core.lanes import Lanes, over_lanes
 from jaxcvx.core.module import modules
@@ -52,16 +52,16 @@ def power_of_two(count: int) -> int:
 
 @functools.partial(jax.jit, static_argnames="spread")
 def _steps(
-    call: Call, limits: Limits, carry: Carry, left: Any, blocks: Any, spread: Spread
+    call: Call, limits: LoopLimits, carry: Carry, left: Any, blocks: Any, spread: Spread
 ) -> Carry:
     return loop.advance(call.problem, call.method, limits, carry, left, blocks, spread.total)
 
 
 @functools.partial(programs.program, static_argnames="spread")
-def _start(calls: Lanes, limits: Limits, alive: jax.Array, spread: Spread) -> Lanes:
+def _start(calls: Lanes, limits: LoopLimits, alive: jax.Array, spread: Spread) -> Lanes:
     """The carry, with a lane axis wherever the steps will need one, so that one program runs them."""
 
-    def on_a_device(calls: Lanes, limits: Limits, alive: jax.Array) -> Lanes:
+    def on_a_device(calls: Lanes, limits: LoopLimits, alive: jax.Array) -> Lanes:
         def one(call: Call, alive: jax.Array) -> Carry:
             return _only(alive, call.start(limits))
 
@@ -97,7 +97,7 @@ def _only(alive: jax.Array, carry: Carry) -> Carry:
 )
 def _advance(
     calls: Lanes,
-    limits: Limits,
+    limits: LoopLimits,
     carry: Lanes,
     alive: jax.Array,
     left: Any,
@@ -121,7 +121,7 @@ def _advance(
     return spread.locally(on_a_device, calls, (limits, left, blocks), (carry, alive))
 
 
-def first_program(calls: Lanes, limits: Limits, count: int, spread: Spread) -> Any:
+def first_program(calls: Lanes, limits: LoopLimits, count: int, spread: Spread) -> Any:
     """The compiled program that runs `count` lanes."""
     layout = spread.layout(True)
     own = [jax.ShapeDtypeStruct((count, *u.shape), u.dtype, sharding=layout) for u in calls.own()]
@@ -139,7 +139,7 @@ def _abstract(leaf: Any) -> Any:
 _footprints: dict[Any, int] = {}
 
 
-def chunk_size(family: Family, limits: Limits, memory: int, spread: Spread) -> int:
+def chunk_size(family: Family, limits: LoopLimits, memory: int, spread: Spread) -> int:
     """How many lanes fit in `memory` on each device, going by the compiled program's buffers."""
     first, each = family.first, -(-family.grid.size // spread.count)
     if family.template.method.lockstep:
@@ -157,7 +157,7 @@ def chunk_size(family: Family, limits: Limits, memory: int, spread: Spread) -> i
 
 
 def run_eagerly(
-    family: Family, limits: Limits, chunk: int, results: Results, spread: Spread
+    family: Family, limits: LoopLimits, chunk: int, results: Results, spread: Spread
 ) -> None:
     """Solve the lanes that `results` lacks, first of all those that a checkpoint has half done."""
     work = tree.size(family.template.x0) + sum(
@@ -186,7 +186,7 @@ def _in_chunks(lanes: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.nd
 
 class _Chunk(NamedTuple):
     family: Family
-    limits: Limits
+    limits: LoopLimits
     results: Results
     spread: Spread
     smallest: int
@@ -226,7 +226,7 @@ def padded(lanes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return lanes[np.minimum(place, len(lanes) - 1)].astype(np.int32), place < len(lanes)
 
 
-def run_traced(family: Family, limits: Limits, chunk: int, spread: Spread) -> Solution:
+def run_traced(family: Family, limits: LoopLimits, chunk: int, spread: Spread) -> Solution:
     """Under the user's own trace: fixed shapes, and finished lanes are only masked."""
     count, chunk = family.grid.size, -(-chunk // spread.count) * spread.count
     index = np.minimum(np.arange(-(-count // chunk) * chunk, dtype=np.int32), count - 1)
@@ -235,8 +235,8 @@ def run_traced(family: Family, limits: Limits, chunk: int, spread: Spread) -> So
 
 
 @functools.partial(jax.jit, static_argnames="spread")
-def _run_chunks(family: Family, limits: Limits, index: jax.Array, spread: Spread) -> Solution:
-    def on_a_device(calls: Lanes, limits: Limits, lanes: jax.Array) -> Solution:
+def _run_chunks(family: Family, limits: LoopLimits, index: jax.Array, spread: Spread) -> Solution:
+    def on_a_device(calls: Lanes, limits: LoopLimits, lanes: jax.Array) -> Solution:
         return over_lanes(lambda call: call.run(limits), len(lanes), calls).full(len(lanes))
 
     return jax.lax.map(lambda i: spread.locally(on_a_device, family.lanes(i), limits, i), index)

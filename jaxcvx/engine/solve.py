@@ -10,7 +10,7 @@ import jax
 
 from jaxcvx import differentiation
 from jaxcvx.core.arrays import as_choice, as_count, as_flag, is_traced
-from jaxcvx.core.carry import Limits
+from jaxcvx.core.carry import LoopLimits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import names_its_keywords
 from jaxcvx.core.programs import is_eager
@@ -78,7 +78,9 @@ def solve(
     return differentiation.attach(call, solution, differentiation.warnings_are_shown())
 
 
-def _solve(call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None) -> Solution:
+def _solve(
+    call: Call, limits: LoopLimits, progress: bool, checkpoint: Checkpoint | None
+) -> Solution:
     if not is_eager() or is_traced((call, limits)):
         return unchecked(_run, call, limits)
     # Under an eager `grad`, compiled programs would otherwise be called by JAX's slow path.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxcvx.core import loop, programs, sharding
-from jaxcvx.core.carry import Carry, Limits
+from jaxcvx.core.carry import Carry, LoopLimits
 from jaxcvx.core.check import finish
 from jaxcvx.core.solution import RUNNING, Solution
 from jaxcvx.engine import identity
@@ -21,13 +21,13 @@ _start = programs.program(Call.start)
 
 
 @functools.partial(programs.program, efforts=programs.LOOP, donate_argnames="carry")
-def _advance(call: Call, limits: Limits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
+def _advance(call: Call, limits: LoopLimits, carry: Carry, blocks: Any) -> tuple[Carry, Solution]:
     carry = loop.advance(call.problem, call.method, limits, carry, blocks=blocks)
     return carry, finish(call.problem, call.method, limits, carry)
 
 
 def run_stepwise(
-    call: Call, limits: Limits, progress: bool, checkpoint: Checkpoint | None
+    call: Call, limits: LoopLimits, progress: bool, checkpoint: Checkpoint | None
 ) -> Solution:
     """What `call.run(limits)` returns, for a call outside any trace."""
     mesh, journal, resumed = sharding.mesh_of(call), None, None

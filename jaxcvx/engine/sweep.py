@@ -11,7 +11,7 @@ import jax
 
 from jaxcvx import differentiation
 from jaxcvx.core import arrays, programs, sharding
-from jaxcvx.core.carry import Limits
+from jaxcvx.core.carry import LoopLimits
 from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules, names_its_keywords
 from jaxcvx.core.programs import is_eager
@@ -109,7 +109,7 @@ def sweep(
 
 def _run_eagerly(
     family: Family,
-    limits: Limits,
+    limits: LoopLimits,
     memory: int,
     spread: Spread,
     progress: bool,

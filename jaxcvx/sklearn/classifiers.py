@@ -26,7 +26,7 @@ from jaxcvx.functions import Logistic, Loss, Softmax
 from jaxcvx.methods.curvature.newton import Newton
 from jaxcvx.selection.folds import Folds, sweep_folds
 from jaxcvx.sklearn import base
-from jaxcvx.sklearn.design import Design
+from jaxcvx.sklearn.design import Features
 
 _RATIOS = {"l1": 1.0, "l2": 0.0}
 SMALL_HESSIAN = 2**24
@@ -109,7 +109,7 @@ class _Classifier(ClassifierMixin, base.LinearModel):
     def _several(self) -> bool:
         return len(self.classes_) > 2
 
-    def _loss(self, design: Design, labels: np.ndarray, padded_weights: Any) -> Loss:
+    def _loss(self, design: Features, labels: np.ndarray, padded_weights: Any) -> Loss:
         y, options = (
             design.per_row(labels),
             {"weights": padded_weights, "intercept": design.intercept},
@@ -118,7 +118,7 @@ class _Classifier(ClassifierMixin, base.LinearModel):
             return Softmax(design.X, y, n_classes=len(self.classes_), **options)
         return Logistic(design.X, y, **options)
 
-    def _model(self, design: Design, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _model(self, design: Features, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """With an axis for the classes. Several intercepts are shifted to sum to 0."""
         coef, intercept = design.model(x, self._several)
         if self._several:
@@ -127,7 +127,7 @@ class _Classifier(ClassifierMixin, base.LinearModel):
 
     def _fit_one(
         self,
-        design: Design,
+        design: Features,
         labels: np.ndarray,
         weights: np.ndarray,
         C: float,
@@ -186,7 +186,7 @@ class LogisticRegression(_Classifier):
         X, labels, _, weights = self._validated(X, y, sample_weight)
         start = self._previous((len(self.classes_) if self._several else 1, X.shape[1]))
         with base.in_float64():
-            design = Design(X, weights, self.fit_intercept, np.inf > C)
+            design = Features(X, weights, self.fit_intercept, np.inf > C)
             coef, intercept, count = self._fit_one(design, labels, weights, C, ratio, start)
         self.coef_, self.intercept_ = coef.astype(X.dtype), intercept.astype(X.dtype)
         self.n_iter_ = np.array([count], np.int32)
@@ -280,7 +280,7 @@ class LogisticRegressionCV(_Classifier):
         splits = check_cv(self.cv, y, classifier=True).split(X, y, **extra["splitter"])
         folds = [(place[train], place[test]) for train, test in splits]
         with base.in_float64():
-            design = Design(X, weights, self.fit_intercept, Cs.max() < np.inf)
+            design = Features(X, weights, self.fit_intercept, Cs.max() < np.inf)
             loss = self._loss(design, labels, design.per_row(weights))
 
             def problem(own: Function, share: Any, ratio: Any, C: Any) -> Function:

@@ -20,7 +20,7 @@ SMALL = 2**18
 """A sparse matrix with no more entries is made dense, because its pattern would shape the program."""
 
 
-class Design:
+class Features:
     """X for the losses, and the way between its coefficients and the estimator's."""
 
     def __init__(self, X: Any, weights: np.ndarray, intercept: bool, pad_columns: bool) -> None:

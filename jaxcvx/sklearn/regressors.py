@@ -17,7 +17,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.functions import LeastSquares, Loss
 from jaxcvx.selection import cross_validate
 from jaxcvx.sklearn import base
-from jaxcvx.sklearn.design import Design
+from jaxcvx.sklearn.design import Features
 
 
 class _Regressor(RegressorMixin, base.LinearModel):
@@ -35,7 +35,7 @@ class _Regressor(RegressorMixin, base.LinearModel):
         weights = base.row_weights(sample_weight, len(y))
         return X, y, weights, weights @ y / weights.sum() * bool(self.fit_intercept)
 
-    def _loss(self, design: Design, y: np.ndarray, padded_weights: Any) -> Loss:
+    def _loss(self, design: Features, y: np.ndarray, padded_weights: Any) -> Loss:
         options: dict[str, Any] = {"weights": padded_weights, "intercept": design.intercept}
         return LeastSquares(design.X, design.per_row(y), **options)
 
@@ -87,7 +87,7 @@ class ElasticNet(MultiOutputMixin, _Regressor):
         targets, mean = (y - mean).reshape(len(y), -1).T, np.atleast_1d(mean)
         previous = self._previous((len(targets), X.shape[1]))
         with base.in_float64():
-            design, sols = Design(X, weights, self.fit_intercept, alpha > 0), []
+            design, sols = Features(X, weights, self.fit_intercept, alpha > 0), []
             for k, target in enumerate(targets):
                 loss = self._loss(design, target, design.per_row(weights))
                 x0 = previous and design.point(previous[0][k], previous[1][k] - mean[k])
@@ -193,7 +193,7 @@ class ElasticNetCV(_Regressor):
         folds = list(check_cv(self.cv).split(X, given, **extra["splitter"]))
         place = np.arange(len(y))  # the padded rows are in no fold
         with base.in_float64():
-            design = Design(X, weights, self.fit_intercept, alphas.min() > 0)
+            design = Features(X, weights, self.fit_intercept, alphas.min() > 0)
             loss = self._loss(design, y, design.per_row(weights))
 
             def penalty(mix: Any) -> Function:

@@ -122,7 +122,8 @@ def thawed(saved: dict[str, np.ndarray], like: Any) -> tuple[Any, tuple[bool, ..
     None if it does not fit: another version of the method wrote it, and its work is done again.
     """
     wanted, structure = jax.tree.flatten_with_path(like)
-    # Files of the first release have another name for the certifier.
+    # Files of the first release have another name for the certifier, which also held `tol`.
+    saved = {path: leaf for path, leaf in saved.items() if path != ".judge.tol"}
     saved = {re.sub(r"^\.judge\b", ".certifier", path): leaf for path, leaf in saved.items()}
     if saved.keys() != {jax.tree_util.keystr(path) for path, _ in wanted}:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcvx as cx
-from jaxcvx.core import programs
+from jaxcvx.core import backend, programs
 from tests.catalogue import normal
 from tests.engine.test_path import brackets, enet_optima
 
@@ -86,3 +86,18 @@ def test_ctrl_c_ends_a_run_of_fixed_length(lanes, monkeypatch):
     monkeypatch.setattr("jaxcvx.engine.progress.Pace.after", interrupt)
     with pytest.raises(KeyboardInterrupt):
         run(10**9)  # hours, were it one program
+
+
+def test_only_brief_work_is_compiled_without_optimisation(monkeypatch):
+    efforts, options = [], backend.compiler_options
+    monkeypatch.setattr(backend, "compiler_options", lambda *u: efforts.append(u[0]) or options(*u))
+    X, y, loss = lasso(33, 7)
+    for problem, method, limits, brief in [
+        (loss + cx.L1(0.1) + cx.Box(-9, 9), None, {}, True),
+        (cx.Logistic(X, y > 0) + cx.L1(0.1), None, {}, False),
+        (loss, cx.HeavyBall(0.1, 0.5), {"tol": 0, "max_steps": 10}, True),
+        (loss, cx.HeavyBall(0.1, 0.5), {}, False),
+    ]:
+        efforts.clear()
+        cx.solve(problem, method, **limits)
+        assert max(efforts) == (0 if brief else 1)

@@ -40,7 +40,7 @@ _BELONGS_TO = {
 }
 
 
-class Path(NamedTuple):
+class Fits(NamedTuple):
     """`lanes` is on the host. Its `score` has the held-out "score", and for classes the "error"."""
 
     loss: str
@@ -59,7 +59,7 @@ def check(options: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} needs --{owner} {value}.")
 
 
-def fit(dataset: Dataset, options: argparse.Namespace) -> Path:
+def fit(dataset: Dataset, options: argparse.Namespace) -> Fits:
     name = options.loss or dataset.usual_loss
     folds = assign_folds(dataset, options.folds, options.seed)
     test = folds == np.arange(folds.max() + 1)[:, None]
@@ -94,7 +94,7 @@ def fit(dataset: Dataset, options: argparse.Namespace) -> Path:
     padded = {key: np.pad(u, [(0, 0), (0, 1)], constant_values=np.nan) for key, u in scores.items()}
     lanes = jax.device_get(found.lanes).replace(score=padded)
     x, intercepts = lanes.x if options.intercept else (lanes.x, None)
-    return Path(
+    return Fits(
         name,
         _SCORES.get(name, f"{name} loss"),
         strengths,

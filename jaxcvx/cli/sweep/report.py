@@ -12,7 +12,7 @@ import numpy as np
 from jaxcvx import plot
 from jaxcvx.cli.output import say, write_csv
 from jaxcvx.cli.sweep.data import Dataset
-from jaxcvx.cli.sweep.model import Path
+from jaxcvx.cli.sweep.model import Fits
 from jaxcvx.core.extras import optional
 from jaxcvx.core.solution import Solution, Status
 from jaxcvx.io.text import printable, quoted
@@ -39,7 +39,7 @@ def _verdict(lanes: Solution) -> dict[str, Any]:
     return {"status": worst.name.lower(), "certified": bool(lanes.certified.all())}
 
 
-def _row(path: Path, k: int) -> dict[str, Any]:
+def _row(path: Fits, k: int) -> dict[str, Any]:
     lanes = path.lanes[k]
     usable = lanes.status.max() <= Status.STALLED
     held_out = {key: np.where(usable, values[:-1], np.nan) for key, values in lanes.score.items()}
@@ -56,7 +56,7 @@ def _row(path: Path, k: int) -> dict[str, Any]:
     }
 
 
-def facts(dataset: Dataset, path: Path, options: argparse.Namespace) -> dict[str, Any]:
+def facts(dataset: Dataset, path: Fits, options: argparse.Namespace) -> dict[str, Any]:
     with np.errstate(over="ignore", invalid="ignore"):
         table = [_row(path, k) for k in range(len(path.strengths))]
     scored = [k for k, row in enumerate(table) if row["score"] is not None]
@@ -135,7 +135,7 @@ def _summary(facts: dict[str, Any]) -> list[str]:
 
 
 def write_files(
-    dataset: Dataset, path: Path, facts: dict[str, Any], options: argparse.Namespace
+    dataset: Dataset, path: Fits, facts: dict[str, Any], options: argparse.Namespace
 ) -> None:
     table, best = facts["table"], facts["best"]
     if options.table is not None:
@@ -162,7 +162,7 @@ def new_figure(name: str) -> Any:
     return figure
 
 
-def draw(figure: Any, dataset: Dataset, path: Path, name: str) -> None:
+def draw(figure: Any, dataset: Dataset, path: Fits, name: str) -> None:
     left, right = figure.subplots(1, 2)
     plot.path(path.lanes[:, -1].replace(x=path.coefficients), names=dataset.features, ax=left)
     folds = path.lanes.replace(score=path.lanes.score["score"])[:, :-1]

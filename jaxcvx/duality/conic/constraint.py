@@ -13,7 +13,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.arrays import as_count
 from jaxcvx.core.module import complaint, static
 from jaxcvx.core.tree import Tree
-from jaxcvx.duality.conic.rows import Interval, Run, SecondOrder, Semidefinite
+from jaxcvx.duality.conic.rows import Interval, RowRun, SecondOrder, Semidefinite
 from jaxcvx.functions.affine_map import OfAffineMap
 from jaxcvx.functions.sets.set import Set, row_sizes
 
@@ -58,9 +58,9 @@ class ConeConstraint(OfAffineMap, Set):
     def _triangles(self) -> list[int]:
         return [order * (order + 1) // 2 for order in self.semidefinite]
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[RowRun]:
         """The cones as functions of Ax. Equal neighbours form one run."""
-        start, runs = self.zero + self.nonnegative, list[Run]()
+        start, runs = self.zero + self.nonnegative, list[RowRun]()
         if start:
             upper = self.b[:start]
             lower = jnp.where(jnp.arange(start) < self.zero, upper, -jnp.inf)

@@ -16,7 +16,7 @@ from jaxcvx.duality.centring import shift_intercept
 from jaxcvx.duality.conic.blocks import Blocks
 from jaxcvx.duality.conic.operators import Congruence, Identity, RowScaled, diagonal_matrix
 from jaxcvx.duality.conic.program import ConicProgram
-from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Run
+from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, RowRun
 from jaxcvx.functions.rules.sum import sum_of
 from jaxcvx.linear import Operator
 
@@ -55,7 +55,7 @@ class Lowering:
         self._vectors: dict[str, list[tuple[int, jax.Array]]] = {}
         self._curvature: list[Blocks] = []
         self._matrices: list[Blocks] = []
-        self._runs: list[Run] = []
+        self._runs: list[RowRun] = []
 
     def full(self, value: Any, shape: Any) -> jax.Array:
         """`value`, broadcast to a shape and flattened."""
@@ -66,7 +66,7 @@ class Lowering:
         self.width += count
         return self.width - count
 
-    def rows(self, matrix: Blocks, *runs: Run) -> Callable[..., jax.Array]:
+    def rows(self, matrix: Blocks, *runs: RowRun) -> Callable[..., jax.Array]:
         """Add rows. The result picks their multipliers."""
         start = sum(part.shape[0] for part in self._matrices)
         self._matrices.append(matrix)
@@ -122,7 +122,7 @@ class Lowering:
             ]
             return tree.total(parts) if parts else None
 
-        runs: list[Run] = []
+        runs: list[RowRun] = []
         for linear, group in itertools.groupby(self._runs, lambda run: isinstance(run, Interval)):
             alike = list(group)
             runs += [Interval.join(alike)] if linear else alike  # type: ignore[arg-type]

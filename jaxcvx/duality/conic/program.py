@@ -22,7 +22,7 @@ from jaxcvx.core.function import Function
 from jaxcvx.core.module import Module, static
 from jaxcvx.duality.centring import shift_intercept
 from jaxcvx.duality.conic.blocks import Blocks
-from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, Run
+from jaxcvx.duality.conic.rows import Interval, Layout, Opaque, RowRun
 
 
 class ConicProgram(Module):
@@ -40,7 +40,7 @@ class ConicProgram(Module):
     l1: jax.Array | None
     g: Opaque | None
     A: Blocks
-    runs: tuple[Run, ...]
+    runs: tuple[RowRun, ...]
     means: jax.Array | None
     """What was taken off the columns of a loss. The intercept in v is that of the centred loss."""
     layout: Layout = static()

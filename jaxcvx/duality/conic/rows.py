@@ -56,7 +56,7 @@ class Misfit(NamedTuple):
     """Terms that add up to cost + h*(y) − ⟨y, z⟩."""
 
 
-class Run(Module):
+class RowRun(Module):
     """A function h of consecutive rows. By default it takes part in no proof by a ray."""
 
     @property
@@ -92,7 +92,7 @@ class Run(Module):
         return tree.number(0, z), abs(z)
 
 
-class Interval(Run):
+class Interval(RowRun):
     """Σ aboveᵢ·(zᵢ − upperᵢ)₊ + belowᵢ·(lowerᵢ − zᵢ)₊.
 
     An infinite price makes a bound hard. `below` and `above` are None when all bounds are hard.
@@ -168,7 +168,7 @@ def finite_sizes(values: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(values), abs(values), 0)
 
 
-class Cones(Run):
+class Cones(RowRun):
     """offset − z lies in a product of equal self-dual cones, one for each row of `offset`.
 
     The multiplier lies in the same cones.
@@ -261,7 +261,7 @@ def unpack(packed: jax.Array) -> jax.Array:
     return (packed * jnp.broadcast_to(factors, packed.shape))[..., place]
 
 
-class Opaque(Run):
+class Opaque(RowRun):
     """factor·function of a pytree, known only by its own operations."""
 
     function: Function

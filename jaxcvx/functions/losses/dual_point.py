@@ -1,4 +1,4 @@
-"""Moving a loss's dual point off the directions that nothing penalises."""
+"""Newton steps along the directions that nothing penalises: for a dual point, and as a test."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcvx.core import tree
 from jaxcvx.core.tree import Tree
@@ -17,6 +18,10 @@ from jaxcvx.linear.operator import along_rows
 
 CLEARED = 32
 """In eps: a column this close to orthogonal to the dual point counts as orthogonal."""
+IDLE = 1e-4
+"""Of their mean: the squared slope below which a row no longer pulls on a classifier."""
+LEAST_STEPS, MOST_WORK = 32, 2**30
+"""`newton_gain` takes at least so many products with X, and more up to so many multiplications."""
 
 
 def project_dual(
@@ -89,7 +94,7 @@ def _newton_projection(
         )[0]
 
     independent: Any = True
-    if loss.quadratic and z.dtype == jnp.float32:
+    if z.dtype == jnp.float32 and (loss.quadratic or not loss.outputs):
         # Rounded to float32, a column that is a multiple of another differs from it by noise. A
         # gradient cannot show what fitting that noise would gain, so there must be no bound.
         probe = jax.tree.map(lambda u, d: u * jnp.sqrt(d), arbitrary_vector(x), units)
@@ -116,6 +121,50 @@ def _newton_projection(
     blur = typical * min(1, 4 / len(z) ** 0.5)
     blur *= tree.scaled_norm(jax.tree.map(lambda u, d: u * jnp.sqrt(d), along_free(free, x), units))
     return moved, slope, (cosine <= CLEARED * eps * typical) & independent, step, blur
+
+
+def newton_gain(loss: Any, x: Tree, free: Tree) -> jax.Array:
+    """By how much a Newton step on the `free` entries lowers the loss, beyond rounding.
+
+    The step comes from conjugate gradients, which end once the gradient is down to its own rounding.
+    So columns that differ by no more than rounding count as equal.
+    """
+    z, eps = loss.predict(x), tree.eps(x)
+    slopes, bend = jax.linearize(loss.row_slope, z)
+    size = tree.max_abs(slopes)  # the squares themselves may overflow
+    slopes = tree.ratio(slopes, size)
+    squares = (slopes**2).reshape(len(z), -1).mean(axis=1)
+    # A far outlier on the right side of a classifier must not hold its column still.
+    counts = (squares >= IDLE * loss.classifies * loss.mean(squares)).astype(z.dtype)
+
+    def pull(rows: jax.Array) -> Tree:
+        return loss.pull_back(loss.weigh(along_rows(counts, rows) * rows))
+
+    bends = jnp.fmax(jnp.broadcast_to(loss.row_curvature(z), z.shape), 0)
+    weights = loss.weigh(counts * bends.reshape(len(z), -1).mean(axis=1))
+    own, total = loss.X.weighted_squares(weights), jnp.sum(weights)
+    like = x[0] if loss.intercept else x
+    own = jnp.broadcast_to(total if own is None else along_rows(own, like), like.shape)
+    diagonal = (own, jnp.full_like(x[1], total)) if loss.intercept else own
+
+    def precondition(r: Tree) -> Tree:
+        return along_free(free, jax.tree.map(tree.ratio, along_free(free, r), diagonal))
+
+    gradient, count = pull(slopes), tree.sum_of(_count, free)
+    rounding = eps**2 * tree.ratio(loss.mean(squares), total) * count.astype(z.dtype)
+    affordable = max(LEAST_STEPS, MOST_WORK // (loss.X.entries * z[0].size))
+    step, _ = conjugate_gradients(
+        lambda u: pull(bend(loss.push_forward(u))),
+        gradient,
+        precondition=precondition,
+        max_steps=jnp.minimum(4 * count + 8, affordable),
+        tol=jnp.sqrt(tree.ratio(rounding, tree.dot(gradient, precondition(gradient)), 1)),
+    )
+    # The whole step may overshoot where the loss is not quadratic.
+    change, lengths = size * loss.push_forward(step), jnp.array([0, 1, 1 / 8], z.dtype)
+    values = lax.map(lambda t: loss.mean(loss.row_value(z - t * change)), lengths)
+    blur = eps * tree.sum_of(lambda u, d: abs(u) * jnp.sqrt(d), x, diagonal)
+    return values[0] - jnp.nanmin(values) - blur**2 - CLEARED * eps * abs(values[0])
 
 
 def _without_idle_rows(loss: Any, slopes: jax.Array, inverse: Tree) -> Tree:

@@ -21,7 +21,7 @@ from jaxcvx.methods.curvature.proximal_model import minimise_model
 from jaxcvx.steps.searches.wolfe import Wolfe
 
 
-class Progress(NamedTuple):
+class Forcing(NamedTuple):
     """The largest stationarity measure so far, which sets how well to solve; the model's decrease."""
 
     first: jax.Array
@@ -67,18 +67,18 @@ class Newton(DescentMethod):
     def cell(self, parts: Parts, x: Tree, gradient: jax.Array) -> Cell:
         return Cell.of(Zero() if _is_proximal(parts) else parts.g, x, gradient)
 
-    def model(self, parts: Parts, at: Arrival) -> Progress:
+    def model(self, parts: Parts, at: Arrival) -> Forcing:
         zero = tree.number(0, at.x)
-        return Progress(zero, zero if _is_proximal(parts) else None)
+        return Forcing(zero, zero if _is_proximal(parts) else None)
 
-    def promise(self, model: Progress) -> jax.Array | None:
+    def promise(self, model: Forcing) -> jax.Array | None:
         return model.promise
 
-    def turn(self, parts: Parts, model: Progress, at: Arrival) -> tuple[jax.Array, Progress]:
+    def turn(self, parts: Parts, model: Forcing, at: Arrival) -> tuple[jax.Array, Forcing]:
         f, cell, dense = parts.f, at.cell, hessian.is_dense(self.hessian, at.x)
         if _is_proximal(parts):
             direction, *progress = minimise_model(parts, at.x, at.gradient, model.first, dense)
-            return direction, Progress(*progress)
+            return direction, Forcing(*progress)
 
         apply, steepest = hessian.hessian_times(f, at.x), cell.steepest()
         size, fallback = tree.scaled_norm(steepest), unit_scale(cell.x, steepest)
@@ -91,7 +91,7 @@ class Newton(DescentMethod):
             solve = hessian.definite(
                 hessian.restricted(H, cell.free(1 / hessian.positive(H.diagonal())))
             )
-            return downhill(-solve[1](cell.gradient), cell, fallback)[0], Progress(first)
+            return downhill(-solve[1](cell.gradient), cell, fallback)[0], Forcing(first)
 
         along = tree.ratio(steepest, size)
         scale = tree.ratio(1, abs(jnp.vdot(along, apply(along))), fallback)
@@ -104,7 +104,7 @@ class Newton(DescentMethod):
             step = units * hessian.truncated_cg(
                 lambda v: units * apply(units * v), units * steepest, hessian.forcing(size, first)
             )
-        return downhill(only(free, step, -scale * steepest), cell, scale)[0], Progress(first)
+        return downhill(only(free, step, -scale * steepest), cell, scale)[0], Forcing(first)
 
 
 def _as_form(form: Any) -> str:

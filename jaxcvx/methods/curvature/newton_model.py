@@ -79,7 +79,7 @@ class Visit(NamedTuple):
         return Visit(point, z.T, value, pack(gradient), size, total + least, curvatures)
 
 
-class Model(NamedTuple):
+class NewtonModel(NamedTuple):
     """⟨gradient, d⟩ + damping/2·⟨d, Hd⟩ around a point. The loss's factor is left out of both.
 
     `secants` are the last moves and changes of the gradient.

@@ -120,7 +120,9 @@ class Sizes(NamedTuple):
         """A Hessian that moves with x is formed again once the passes since have cost as much."""
         rows = sample_size(loss.X, size) if self.sampled else loss.n_terms
         # A mean over many outputs moves more slowly, and is worth less.
-        one_pass = math.prod(loss.outputs) ** 0.5 * (2 * product_cost(loss.X) + ROW_COST * loss.n_terms)
+        one_pass = math.prod(loss.outputs) ** 0.5 * (
+            2 * product_cost(loss.X) + ROW_COST * loss.n_terms
+        )
         # Gathering the columns costs as much as 512 more, and sparse ones take a scatter too.
         forming = rows * size * (size + 512) + 8 * product_cost(loss.X) * is_sparse(loss.X)
         return 0 if forming <= SMALL_GRAM / 32 else int(forming / one_pass)

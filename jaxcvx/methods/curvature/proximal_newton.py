@@ -21,7 +21,7 @@ from jaxcvx.functions.losses.dual_point import along_free
 from jaxcvx.linear.operator import along_rows
 from jaxcvx.methods.curvature.design import Design, centre, centre_gradient, pack
 from jaxcvx.methods.curvature.fista import Goal, Minimiser
-from jaxcvx.methods.curvature.newton_model import Model, Visit
+from jaxcvx.methods.curvature.newton_model import NewtonModel, Visit
 from jaxcvx.methods.curvature.newton_sizes import Sizes, default_capacity, steps_per_test
 from jaxcvx.methods.curvature.shared_hessian import Hessian
 from jaxcvx.methods.curvature.working_set import Demand
@@ -127,7 +127,7 @@ class ProximalNewton(Method):
         sizes, common = self.sizes(parts), hessian_inputs(parts)
         parts = parts._replace(loss=design.working(parts.loss))
         damping = 1 / state.step_size
-        model = Model(parts, design, old, damping, state.secants)
+        model = NewtonModel(parts, design, old, damping, state.secants)
 
         search = _search_precomputed if sizes.fixed and sizes.selective else _search
         found, shared = search(model, state, sizes, common)
@@ -187,7 +187,7 @@ def first_state(
     common, parts = hessian_inputs(parts), parts._replace(loss=design.working(parts.loss))
     at, hessian, index, secants = Visit.of(parts.loss, design, x), None, None, None
     if sizes.fixed:
-        rows = Model(parts, design, at, one, None).row_weights()
+        rows = NewtonModel(parts, design, at, one, None).row_weights()
         hessian = Hessian.of(parts.loss.X, rows, design, None, sizes.dtype(one.dtype), unweighted)
     elif sizes.ladder:
         ones = jnp.ones(sizes.ladder[-1], one.dtype)
@@ -258,7 +258,7 @@ def _running(state: ProximalNewtonState) -> jax.Array:
     return (state.reduction < jnp.inf) & jnp.isfinite(state.at.loss)
 
 
-def _demand(model: Model, state: ProximalNewtonState, common: Tree) -> Demand:
+def _demand(model: NewtonModel, state: ProximalNewtonState, common: Tree) -> Demand:
     (factor, loss, penalty, _), design = model.parts, model.design
     x, gradient = (
         u[: loss.shape[0]]
@@ -269,7 +269,7 @@ def _demand(model: Model, state: ProximalNewtonState, common: Tree) -> Demand:
 
 
 def _search(
-    model: Model, state: ProximalNewtonState, sizes: Sizes, common: Tree
+    model: NewtonModel, state: ProximalNewtonState, sizes: Sizes, common: Tree
 ) -> tuple[Minimiser, Shared]:
     """The model's minimiser on one working set, whose Hessian is formed again if that is due."""
     shared, loss, running = state.shared, model.parts.loss, _running(state)
@@ -324,7 +324,7 @@ def _search(
 
 
 def _search_precomputed(
-    model: Model, state: ProximalNewtonState, sizes: Sizes, common: Tree
+    model: NewtonModel, state: ProximalNewtonState, sizes: Sizes, common: Tree
 ) -> tuple[Minimiser, Shared]:
     """The same on a Hessian of all features, where the set grows until the model wants no other."""
     whole: Any = state.shared.hessian
@@ -338,7 +338,7 @@ def _search_precomputed(
         image = image if whole.means is None else pack((image, whole.total * d[-1]))
         return model.at.gradient + model.damping * centre_gradient(whole.means, image, -1)
 
-    def moved(point: jax.Array, gradient: jax.Array) -> Model:
+    def moved(point: jax.Array, gradient: jax.Array) -> NewtonModel:
         return model._replace(at=model.at._replace(point=point, gradient=gradient))
 
     def widen(carry: Any) -> Any:

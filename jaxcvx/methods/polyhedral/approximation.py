@@ -24,7 +24,7 @@ from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import Answer, ExactPart, Master, minimise_model
 from jaxcvx.methods.polyhedral.monotropic import TREATMENTS, MonotropicProgram, as_program
 from jaxcvx.methods.polyhedral.pieces import Elastic, PieceSolution, TypicalSizes
-from jaxcvx.methods.polyhedral.simplex_qp import Layout
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout
 
 MOST_CUTS = 128
 REACH = 10
@@ -208,7 +208,7 @@ def _approximate(program: MonotropicProgram, state: ApproximationState) -> _Appr
         return jnp.concatenate([piece.prox(model, v, t) for piece, model, v in blocks])
 
     master = Master(
-        layout=Layout(live.shape[0], live.shape[1], len(ties)),
+        layout=WeightLayout(live.shape[0], live.shape[1], len(ties)),
         rows=jnp.vstack([rows, jnp.hstack([-ties, own])]),
         levels=jnp.concatenate(
             [levels.ravel(), own @ others - jnp.concatenate([u[:0], *images[1:]])]

@@ -18,7 +18,7 @@ from jaxcvx.methods.polyhedral.linear_master import lowest_point
 from jaxcvx.methods.polyhedral.master import GROWTH, ExactPart, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
 from jaxcvx.methods.polyhedral.proximity import GOOD
-from jaxcvx.methods.polyhedral.simplex_qp import Layout
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout
 
 MOST_FACES = 256
 """Up to this many faces of a box bound the central ball; beyond, only its centre is in the box."""
@@ -138,7 +138,7 @@ def _ball_centre(master: Master, parts: Parts, state: OuterState) -> tuple[jax.A
         # The faces keep the centre in the box. Its prox would only hide from the master the
         # curvature of the entries that it clips, at the cost of a quadratic program for each.
         exact = ExactPart.of(Zero(), restore)
-    ball = Master(Layout(1, len(rows)), rows, levels, live, u, exact, master.noise / unit)
+    ball = Master(WeightLayout(1, len(rows)), rows, levels, live, u, exact, master.noise / unit)
     length = gauge.length(u)
     longest = gauge.longest_step(u, jnp.ones_like(length))
     answer, t = lowest_point(ball, g, restore, weights / jnp.sum(weights), length, length, longest)

@@ -18,7 +18,7 @@ from jaxcvx.methods.polyhedral.cuts import Cut
 from jaxcvx.methods.polyhedral.linear_master import least_of_mean
 from jaxcvx.methods.polyhedral.master import GROWTH, Master, solve_master
 from jaxcvx.methods.polyhedral.outer import OuterMethod, OuterState
-from jaxcvx.methods.polyhedral.simplex_qp import Layout
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout
 
 MOST_ROUNDS = 40
 NEARLY_EMPTY = 0.1
@@ -111,7 +111,7 @@ class LevelBundle(OuterMethod):
         longest = state.gauge.longest_step(centre, state.steepness())
         least = 4 * master.noise
         flat = master._replace(
-            layout=Layout(1, master.layout.capacity + 1),
+            layout=WeightLayout(1, master.layout.capacity + 1),
             rows=jnp.pad(master.rows, ((0, 1), (0, 0))),
             live=jnp.append(master.live, True),
         )

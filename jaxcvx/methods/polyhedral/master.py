@@ -20,7 +20,7 @@ from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane
 from jaxcvx.methods.polyhedral.search import limited_minimum
-from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout, improve_weights
 
 MOST_ROUNDS = 30
 ACCURACY = 1e-2
@@ -79,7 +79,7 @@ class ExactPart(NamedTuple):
 class Master(NamedTuple):
     """Rows, their values at the centre, and which of them are in use. An equation is row = 0."""
 
-    layout: Layout
+    layout: WeightLayout
     rows: jax.Array
     levels: jax.Array
     live: jax.Array

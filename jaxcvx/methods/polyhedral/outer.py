@@ -31,7 +31,7 @@ from jaxcvx.methods.polyhedral.cuts import Cut, Reply, Witnesses, ask, lies_abov
 from jaxcvx.methods.polyhedral.gauge import Gauge
 from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.master import ExactPart, Master
-from jaxcvx.methods.polyhedral.simplex_qp import Layout
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout
 
 MOST_CUTS = 128
 """By default a model keeps at most this many cuts: a master costs the cube of their number."""
@@ -182,7 +182,9 @@ class OuterMethod(Method):
         levels = jnp.where(live, -abs(value - heights), 0)
         rows, exact = cuts.slope.reshape(-1, len(u)), ExactPart.of(parts.g, restore)
         noise = tree.eps(u) * jnp.max(state.at_centre.cut.size)
-        master = Master(Layout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact, noise)
+        master = Master(
+            WeightLayout(*live.shape), rows, levels.ravel(), live.ravel(), u, exact, noise
+        )
         return master, jnp.sum(value)
 
     def _add_cut(

@@ -22,7 +22,7 @@ DAMPING = 8
 """This many eps·√rows are added to the unit diagonal, so that a singular face has a factor."""
 
 
-class Layout(NamedTuple):
+class WeightLayout(NamedTuple):
     """The weights: `models` simplices of `capacity` each, then `equations` of any sign."""
 
     models: int
@@ -65,7 +65,7 @@ class _Face(NamedTuple):
 
 
 def improve_weights(
-    layout: Layout,
+    layout: WeightLayout,
     hessian: jax.Array,
     gradient: jax.Array,
     weights: jax.Array,

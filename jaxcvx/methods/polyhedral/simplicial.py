@@ -24,7 +24,7 @@ from jaxcvx.methods.polyhedral.hull import Hull
 from jaxcvx.methods.polyhedral.linear_master import lowest_point
 from jaxcvx.methods.polyhedral.master import ExactPart, Master
 from jaxcvx.methods.polyhedral.search import limited_minimum
-from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout, improve_weights
 
 MOST_VERTICES = 128
 MOST_ROUNDS = 10
@@ -137,7 +137,7 @@ def _newton(f: Function, state: SimplicialState) -> tuple[SimplicialState, jax.A
     hessian = edges @ jax.vmap(curve)(edges).T
     hessian = (hessian + hessian.T) / 2 + 64 * tree.eps(u) * jnp.diag(jnp.diagonal(hessian))
     slopes = edges @ state.cut.slope + heights
-    change = improve_weights(Layout(1, len(weights)), hessian, slopes, weights, live)
+    change = improve_weights(WeightLayout(1, len(weights)), hessian, slopes, weights, live)
     # Where f has no curvature that Newton's method can use, this is a step of Frank and Wolfe.
     best = jax.nn.one_hot(jnp.argmin(jnp.where(live, slopes, jnp.inf)), len(live), dtype=u.dtype)
     change = jnp.where(change @ slopes < 0, change, best - weights)
@@ -167,7 +167,7 @@ def _cutting_plane(f: Function, state: SimplicialState) -> tuple[SimplicialState
     levels = cuts.points.offset + slopes @ u
     levels -= jnp.max(jnp.where(cuts.live, levels, -jnp.inf))
     exact, noise = ExactPart.of(g, lambda b: b), tree.eps(u) * state.cut.size
-    master = Master(Layout(1, len(rows)), rows, levels, cuts.live, hull.weights, exact, noise)
+    master = Master(WeightLayout(1, len(rows)), rows, levels, cuts.live, hull.weights, exact, noise)
     t = tree.ratio(1, jnp.maximum(tree.max_abs(rows), tree.max_abs(g.heights)), 1)
     answer, _ = lowest_point(
         master, g, lambda b: b, cuts.weights, t, jnp.inf, t * tree.eps(t) ** -0.7

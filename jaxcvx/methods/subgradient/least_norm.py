@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxcvx.core import tree
 from jaxcvx.core.module import Module
 from jaxcvx.methods.polyhedral.hull import Hull
-from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout, improve_weights
 from jaxcvx.methods.subgradient.line import OracleCall
 
 
@@ -63,7 +63,7 @@ class Subgradients(Module):
         """Find the weights that make `point` shortest, on the rows whose ε is at most `most`."""
         (rows, errors), weights = self.hull.points, self.hull.weights
         rows, live = tree.ratio(rows, tree.max_abs(rows)), self.hull.live & ~(errors > most)
-        layout, slope = Layout(1, len(rows)), rows @ (weights @ rows)
+        layout, slope = WeightLayout(1, len(rows)), rows @ (weights @ rows)
         change = improve_weights(layout, rows @ rows.T, slope, weights, live, 0, wanted)
         weights = jnp.maximum(weights + change, 0)
         return Subgradients(self.hull.replace(weights=weights / jnp.sum(weights)))

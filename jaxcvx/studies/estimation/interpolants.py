@@ -11,7 +11,7 @@ from jax import lax
 from jaxcvx.core import tree
 from jaxcvx.core.function import Function
 from jaxcvx.core.tree import Scalar
-from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout, improve_weights
 
 
 class Interpolant(Function):
@@ -52,7 +52,7 @@ class Interpolant(Function):
         weights = jax.nn.one_hot(jnp.argmax(pieces - jnp.diag(gram) / 2), count, dtype=x.dtype)
         live = jnp.ones(count, bool)
         return weights + improve_weights(
-            Layout(1, count), gram, gram @ weights - pieces, weights, live
+            WeightLayout(1, count), gram, gram @ weights - pieces, weights, live
         )
 
 

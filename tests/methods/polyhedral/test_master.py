@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 import jaxcvx as cx
 from jaxcvx.methods.polyhedral.breakpoints import piecewise_prox
 from jaxcvx.methods.polyhedral.hull import Hull
-from jaxcvx.methods.polyhedral.simplex_qp import Layout, improve_weights
+from jaxcvx.methods.polyhedral.simplex_qp import WeightLayout, improve_weights
 
-LAYOUT = Layout(models=2, capacity=12)
+LAYOUT = WeightLayout(models=2, capacity=12)
 improve = jax.jit(lambda *arguments: improve_weights(LAYOUT, *arguments))
 
 
