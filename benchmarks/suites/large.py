@@ -36,14 +36,18 @@ def _ours(call: Callable[[], Any]) -> tuple[float, float, cx.Solution]:
     return first, best_of(call, 1 if first > 20 else 3), sols
 
 
-def _row(name: str, first: float, warm: float, peer: str, theirs: Timing, target: float) -> Row:
+def _rows(
+    name: str, first: float, warm: float, peer: str, theirs: Timing, *targets: float
+) -> Iterator[Row]:
+    """That of the warm call; and with a second target, that of the first call."""
     how = "short of the accuracy" if np.isnan(theirs.tol) else f"at tol {theirs.tol:g}"
-    return Row(
-        name, warm, peer, theirs.seconds, target, note=f"first call {first:.3g} s; peer {how}"
-    )
+    note = f"first call {first:.3g} s; peer {how}"
+    yield Row(name, warm, peer, theirs.seconds, targets[0], note=note)
+    for target in targets[1:]:
+        yield Row(f"{name}, first call", first, peer, theirs.seconds, target)
 
 
-def _probe(name: str, X: np.ndarray, labels: np.ndarray, target: float) -> Row:
+def _probe(name: str, X: np.ndarray, labels: np.ndarray, *targets: float) -> Iterator[Row]:
     from sklearn.linear_model import LogisticRegression
 
     def objectives(points: Any) -> np.ndarray:
@@ -68,15 +72,17 @@ def _probe(name: str, X: np.ndarray, labels: np.ndarray, target: float) -> Row:
     first, warm, sols = _ours(lambda: cx.sweep(build, {"decay": DECAYS}))
     best = objectives(tuple(map(np.asarray, sols.x)))
     theirs = time_to_accuracy(peer, objectives, best, 10.0 ** -np.arange(3, 9), LONGEST, 1e-4)
-    return _row(name, first, warm, "scikit-learn", theirs, target)
+    return _rows(name, first, warm, "scikit-learn", theirs, *targets)
 
 
 def probes() -> Iterator[Row]:
     from sklearn.datasets import load_digits
 
-    yield _probe("softmax probe, 10,000×256, 20 classes, float32", *workloads.probe(), 5.0)
+    yield from _probe(
+        "softmax probe, 10,000×256, 20 classes, float32", *workloads.probe(), 5.0, 2.0
+    )
     X, labels = load_digits(return_X_y=True)
-    yield _probe("softmax probe, digits, float32", np.float32(X / 16), labels, 1.0)
+    yield from _probe("softmax probe, digits, float32", np.float32(X / 16), labels, 1.0)
 
 
 def products() -> Iterator[Row]:
@@ -95,7 +101,7 @@ def products() -> Iterator[Row]:
     yield Row("softmax probe, products of a pass", sum(map(np.mean, times[:2])), "bare", theirs)
 
 
-def beside_peers(path: Path, target: float, others: bool = True) -> Row:
+def beside_peers(path: Path, *targets: float, others: bool = True) -> Iterator[Row]:
     """Each peer gets the loosest tolerance at which it matches our objectives."""
     first, warm, sols = _ours(lambda: solvers.sweep(path, None))
     best, fastest = path.objectives(solvers.points(path, sols)), ("", Timing(LONGEST, np.nan))
@@ -104,18 +110,18 @@ def beside_peers(path: Path, target: float, others: bool = True) -> Row:
     for name, solver in solvers.specialists(path).items() if others else ():
         found = time_to_accuracy(solver, path.objectives, best, enough=fastest[1].seconds)
         fastest = (name, found) if not fastest[0] or found.seconds < fastest[1].seconds else fastest
-    return _row(path.name, first, warm, *fastest, target)
+    return _rows(path.name, first, warm, *fastest, *targets)
 
 
 def logistic() -> Iterator[Row]:
     """The other peers take minutes on the two large ones, where only adelie runs."""
     name = "L1 logistic, 20,000×2,000, 32 strengths"
-    yield beside_peers(synthetic(name, 20_000, 2000, 32, logistic=True), 3.0, others=False)
-    yield beside_peers(workloads.words(), 0.7, others=False)
+    yield from beside_peers(synthetic(name, 20_000, 2000, 32, logistic=True), 3.0, others=False)
+    yield from beside_peers(workloads.words(), 0.7, others=False)
 
 
 def lasso() -> Iterator[Row]:
-    yield beside_peers(synthetic("lasso, 2,000×20,000, 64 strengths", 2000, 20_000), 8.0)
+    yield from beside_peers(synthetic("lasso, 2,000×20,000, 64 strengths", 2000, 20_000), 8.0, 2.0)
 
 
 def cross_validation() -> Iterator[Row]:
@@ -132,7 +138,7 @@ def cross_validation() -> Iterator[Row]:
     for name, solver in (solvers.celer(wide) | solvers.scikit_learn(wide)).items():
         least = min(timing.seconds for timing in found.values())
         found[name] = time_to_accuracy(solver, wide.objectives, best, enough=least)
-    yield _row(wide.name, first, warm, *min(found.items(), key=lambda u: u[1].seconds), 2.0)
+    yield from _rows(wide.name, first, warm, *min(found.items(), key=lambda u: u[1].seconds), 2.0)
 
     a9a = replace(workloads.a9a(), folds=5, lams=np.geomspace(1e-1, 1e-4, 64))
     first, warm, sols = _ours(lambda: choose(a9a, cx.Logistic, cx.SquaredL2()))
@@ -148,7 +154,7 @@ def cross_validation() -> Iterator[Row]:
     best = a9a.objectives(np.asarray(sols.x)[:, :-1].swapaxes(0, 1))
     theirs = time_to_accuracy(peer, a9a.objectives, best, 10.0 ** -np.arange(3, 10), LONGEST)
     name = "`cross_validate`, ridge logistic on a9a, 5 folds × 64"
-    yield _row(name, first, warm, "scikit-learn", theirs, 2.0)
+    yield from _rows(name, first, warm, "scikit-learn", theirs, 2.0)
 
 
 def own_loss() -> Iterator[Row]:

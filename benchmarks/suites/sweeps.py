@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -115,20 +116,34 @@ def first_call() -> Iterator[Row]:
         yield Row(f"first call less the second, {name}", first - second, "limit", FIRST_CALL, 1.0)
 
 
-def _cost(rows: int, lanes: int) -> list[float]:
-    solver = solvers.ours(synthetic("", rows, 400, lanes))
-    solver(None)
-    return [best_of(lambda: solver(None)), watch(lambda: solver(None))[0]["rise"]]
+def _cost(rows: int = 4000, columns: int = 400, lanes: int = 64, classes: int = 0) -> list[float]:
+    if classes:
+        loss = cx.Softmax(*workloads.probe(rows, 64, classes), intercept=True)
+        decays = {"t": np.geomspace(1, 1e-3, 8)}
+        call = functools.partial(cx.sweep, lambda t: loss + cx.SquaredL2(t), decays)
+    else:
+        call = functools.partial(solvers.ours(synthetic("", rows, columns, lanes)), None)
+    call()
+    return [best_of(call), watch(call)[0]["rise"]]
 
 
-def scaling() -> Iterator[Row]:
-    base = apart(_cost, 4000, 64)
-    for what, size in ("rows", (40_000, 64)), ("lanes", (4000, 640)):
+def growth() -> Iterator[Row]:
+    lasso, probe = apart(_cost), apart(_cost, 4000, 0, 0, 5)
+    for what, base, size in (
+        ("4,000×400 lasso path with ten times the rows", lasso, (40_000,)),
+        ("4,000×400 lasso path with ten times the columns", lasso, (4000, 4000)),
+        ("4,000×400 lasso path with ten times the lanes", lasso, (4000, 400, 640)),
+        ("4,000×64 probe of 5 classes with ten times as many", probe, (4000, 0, 0, 50)),
+    ):
         for kind, unit, small, large in zip(
             ("time", "peak memory"), ("s", "MB"), base, apart(_cost, *size), strict=True
         ):
-            name = f"{kind} of a 4,000×400 lasso path with ten times the {what}"
-            yield Row(name, large, "twelve times that before", 12 * small, 1.0, unit)
+            yield Row(
+                f"{kind} of a {what}", large, "twelve times that before", 12 * small, 1.0, unit
+            )
+
+
+def scaling() -> Iterator[Row]:
     for path in workloads.wide(), workloads.tall(), workloads.a9a():
         units = 10 ** np.random.default_rng(0).uniform(-3, 3, path.X.shape[1])
         scaled = replace(path, X=path.X @ scipy.sparse.diags_array(units))
@@ -152,5 +167,5 @@ def products() -> Iterator[Row]:
 
 
 def run() -> Iterator[Row]:
-    for part in specialists, grouped, others, jaxopt, first_call, scaling, products:
+    for part in specialists, grouped, others, jaxopt, first_call, growth, scaling, products:
         yield from part()
