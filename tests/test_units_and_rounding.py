@@ -203,8 +203,8 @@ def test_an_outlier_or_a_rounded_copy_among_float32_columns_gives_no_false_claim
     X, y = signal_in_the_second_column(cx.Logistic, 48, 7)
     X[0, 1] = -1e7
     sol, optimum = fit(X, y)
-    assert not sol.converged or sol.value <= optimum * (1 + 1e-3)
+    assert not sol.converged or float(sol.value) <= optimum * (1 + 1e-3)
     X, y = signal_in_the_second_column(cx.Logistic, 10, 12)
     X[:, 1] = X[:, 0] + 1e-12 * X[:, 1]
     sol, optimum = fit(X, y)
-    assert sol.lower_bound <= optimum
+    assert float(sol.lower_bound) <= optimum

@@ -11,6 +11,7 @@ from jaxcvx.steps.fixed import (
     SquareSummable,
     SquareSummableLength,
 )
+from jaxcvx.steps.rule import StepRule
 from jaxcvx.steps.searches.armijo import Armijo, BarzilaiBorwein
 from jaxcvx.steps.searches.goldstein import Goldstein
 from jaxcvx.steps.searches.wolfe import Exact, Wolfe
@@ -32,6 +33,7 @@ __all__ = [
     "Silver",
     "SquareSummable",
     "SquareSummableLength",
+    "StepRule",
     "TargetLevel",
     "Wolfe",
 ]

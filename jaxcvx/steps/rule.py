@@ -45,7 +45,10 @@ class Trial(NamedTuple):
 
 
 class StepRule(Module):
-    """Chooses step sizes. What it remembers lives in the method's state.
+    """Chooses step sizes. A subclass writes `size`, or with a memory `init` and `propose`.
+
+    Each gets an `at` with the step's number `k`, counted from 1, and `x`, `value` and `gradient`. The
+    memory is any pytree, and lives in the method's state.
 
     A line search is a rule that may reject a trial. It has no loop of its own: the method stays
     where it is and the next call of `step` tries again, so no lane waits for another.
@@ -73,5 +76,9 @@ class StepRule(Module):
         return None
 
     def review(self, memory: Any, trial: Trial) -> tuple[jax.Array | None, Any]:
-        """Whether the trial is accepted (None if the rule never asks), and the new memory."""
+        """Whether the trial is accepted (None if the rule never asks), and the new memory.
+
+        `trial` has the `step_size` and the `move`, with the smooth part's `value` and `gradient` before
+        it, and its `new_value` and `new_gradient` after.
+        """
         return None, memory

@@ -13,7 +13,9 @@ def test_the_largest_eigenvalue_in_magnitude_of_a_small_map_is_exact(dtype):
     found = jax.jit(lambda d: largest_eigenvalue(lambda x: d * x, d))
     for spectrum in [1, 2, 3], [3, 3, 3], [-3, 1, 2], [-3, 0, 3], [0, 0, 0], [0, 1e-9, 1e-15]:
         value = found(jnp.array(spectrum, dtype))
-        assert float(value) == pytest.approx(max(map(abs, spectrum)), 200 * np.finfo(dtype).eps, 0)
+        assert float(value) == pytest.approx(
+            max(map(abs, spectrum)), 200 * float(np.finfo(dtype).eps), 0
+        )
 
 
 def test_on_a_spectrum_with_no_gap_it_errs_upwards_by_little():
