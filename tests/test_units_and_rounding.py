@@ -208,3 +208,43 @@ def test_an_outlier_or_a_rounded_copy_among_float32_columns_gives_no_false_claim
     X[:, 1] = X[:, 0] + 1e-12 * X[:, 1]
     sol, optimum = fit(X, y)
     assert float(sol.lower_bound) <= optimum
+
+
+def forty_columns():
+    rng = np.random.default_rng(0)
+    Z, noise = rng.normal(size=(200, 40)), rng.normal(size=200)
+    return Z, Z[:, 0] + Z[:, 1] + noise / 10
+
+
+def float32_fit(X, y):
+    X, y = np.float32(X), np.float32(y)
+    return cx.solve(cx.LeastSquares(X, y, intercept=True)), least_squares(X, y)
+
+
+@pytest.mark.parametrize("columns", [12, 40])
+def test_a_huge_coefficient_does_not_pass_a_rough_fit_for_an_exact_one(columns):
+    Z, y = forty_columns()
+    for size, error in (1e3, 1e-3), (1e4, 1e-2), (1e5, 1.5):  # the last has residuals of 7 eps
+        sol, best = float32_fit(Z[:, :columns], size * Z[:, 0] + y)
+        assert float(sol.value) <= best * (1 + error) and float(sol.lower_bound) <= best
+
+
+@pytest.mark.parametrize("columns", [12, 40])
+def test_a_column_at_either_end_of_float32_gives_no_false_claim(columns):
+    for unit in 1e-25, 1e-20, 1e-16, 1e16, 1e18:
+        Z, y = forty_columns()
+        Z[:, 0] *= unit
+        sol, best = float32_fit(Z[:, :columns], y)
+        assert float(sol.lower_bound) <= best and (sol.converged or not 1e-17 < unit < 1e17)
+        assert not sol.converged or float(sol.value) <= best * 1.001
+
+
+@pytest.mark.parametrize(("kind", "columns"), [(cx.Logistic, 12), (cx.LeastSquares, 40)])
+def test_a_constant_column_beside_an_intercept_changes_nothing(kind, columns):
+    X, y = signal_in_the_second_column(kind, columns, 0)
+    best = unpenalised_optimum(kind, np.delete(X, 3, 1), y)
+    for constant in 0.1, 0.3, 3, 7, 2024:
+        X[:, 3] = constant
+        sol = cx.solve(kind(X, y, intercept=True))
+        assert sol.converged and float(sol.value) == pytest.approx(best, rel=1e-6)
+        assert abs(sol.x[1]) < 100

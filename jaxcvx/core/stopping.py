@@ -57,25 +57,29 @@ def is_stationary(at: Measurement, tol: Scalar) -> jax.Array:
 def meets(at: Measurement, tol: Scalar) -> jax.Array:
     """Whether the point is as good as `tol` asks: by the gap, or by the residual if there is none."""
     bounded = at.lower_bound > -jnp.inf
-    good = jnp.where(bounded, proves(at, tol, 2 * at.noise), is_stationary(at, tol))
+    good = jnp.where(bounded, proves(at, tol, 2 * at.noise + exact_fit(at)), is_stationary(at, tol))
     return good & is_feasible(at, tol) & jnp.isfinite(at.value)
 
 
-def proves(at: Measurement, tol: Scalar, rounding: jax.Array) -> jax.Array:
-    """Whether the gap is within `tol`, with some allowance for this much `rounding`.
+def exact_fit(at: Measurement, at_rest: bool = False) -> jax.Array:
+    """The value of a squared error whose residuals are rounding; more of it if steps gain nothing."""
+    # Far below eps·scale, because a good fit has a small value that may be far from its optimum.
+    return tree.eps(at.value) ** (1.5 if at_rest else 1.75) * at.scale
+
+
+def proves(at: Measurement, tol: Scalar, zero: jax.Array) -> jax.Array:
+    """Whether the gap is within `tol`, with some allowance for a rounding error of `zero`.
 
     A value that is itself rounding, as in an exact fit, only needs a gap that is no more.
     """
     eps, size = tree.eps(at.value), abs(at.value)
-    # Far below eps·scale, because a good fit has a small value that may be far from its optimum.
-    zero = rounding + eps**1.5 * at.scale
     excused = jnp.minimum(zero, EXCUSED * jnp.maximum(tol, LEAST_TOL * eps) * size)
     return _gap_within(at, jnp.maximum(tol * size, jnp.where(size <= zero, zero, excused)))
 
 
 def is_certified(at: Measurement, tol: Scalar) -> jax.Array:
     """`proves`, for an iteration that has come to rest."""
-    return proves(at, tol, ROUNDING_BAND / 4 * at.noise) | (
+    return proves(at, tol, ROUNDING_BAND / 4 * at.noise + exact_fit(at, at_rest=True)) | (
         at_rounding_level(at) & _gap_within(at, EXCUSED * tol * abs(at.value))
     )
 

@@ -188,7 +188,8 @@ class Certifier(Module):
             reach = tree.max_of(lambda u, unit: abs(u) / unit, x, metric)
             length = jnp.where(reach > 0, self.resolution * reach, tree.eps(x))
             step = tree.ratio(length, jnp.maximum(pull, self.origin_slope), 1)
-            steps = jax.tree.map(lambda u: step * u * u, metric)
+            least = jnp.finfo(step.dtype).tiny / tree.eps(x)  # the square of a unit may underflow
+            steps = jax.tree.map(lambda u: jnp.maximum(step * u * u, least), metric)
             ahead = jax.tree.map(lambda u, t, slope: u - t * slope, x, steps, at.gradient)
             each = g.separable and self.units is not None
             moved = g.prox(ahead, steps if each else tree.max_abs(steps))
@@ -221,9 +222,9 @@ class Certifier(Module):
         gain = lax.cond(
             any_lane(passing), lambda: newton_gain(loss, x, free), lambda: tree.number(0, x)
         )
-        least = self.resolution**2 * abs(self.origin_value)
-        gain = tree.ratio(factor * gain, jnp.maximum(abs(at.value), least))
-        return found._replace(residual=jnp.fmax(found.residual, jnp.where(passing, gain, 0)))
+        gain = tree.ratio(factor * gain - stopping.exact_fit(found), abs(found.value))
+        worse = passing & (gain > found.residual)
+        return found._replace(residual=jnp.where(worse, gain, found.residual))
 
 
 class ProbingCertifier(Certifier):
@@ -303,12 +304,14 @@ def _at_origin(f: Function, x: Tree) -> tuple[jax.Array, Tree, Tree | None]:
     total = jnp.sum(loss.weigh(slopes), axis=0)
     gradient = loss.X.rmatvec(loss.weigh(slopes - total[None])), total
     if diagonal is not None:
-        means = loss.X.rmatvec(loss.weigh(jnp.ones(loss.n_terms, z.dtype)))
+        means = loss.X.rmatvec(shares := loss.weigh(jnp.ones(loss.n_terms, z.dtype)))
         band, squares = ROUNDING_BAND * tree.eps(x), along_rows(means, diagonal[0]) ** 2
         if (centred := loss.X.centred(means)) is None:
             variances = diagonal[0] - squares
         else:
-            variances, band = loss.replace(X=centred).diagonal(x)[0], (band / 16) ** 2
+            # What is left of the means is their rounding error.
+            left = along_rows(centred.rmatvec(shares), squares) ** 2
+            variances, band = loss.replace(X=centred).diagonal(x)[0] - left, (band / 16) ** 2
         varies = variances > band * squares  # what rounding leaves of a constant is no variance
         diagonal = jnp.where(varies, variances, squares), diagonal[1]
     return factor * loss.mean(loss.row_value(z)), tree.scale(factor, gradient), diagonal

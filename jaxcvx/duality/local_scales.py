@@ -38,9 +38,8 @@ def gradient_units(diagonal: Tree | None) -> Tree | None:
     if diagonal is None:
         return None
     typical = tree.max_abs(diagonal)
-    least = tree.eps(diagonal) ** 4 * typical
     return jax.tree.map(
-        lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > least, d, typical)), 1), diagonal
+        lambda d: tree.ratio(1, jnp.sqrt(jnp.where(d > 0, d, typical)), 1), diagonal
     )
 
 

@@ -120,7 +120,16 @@ def _newton_projection(
     # Each entry of the pull-back is a sum over the rows, with a random rounding error.
     blur = typical * min(1, 4 / len(z) ** 0.5)
     blur *= tree.scaled_norm(jax.tree.map(lambda u, d: u * jnp.sqrt(d), along_free(free, x), units))
-    return moved, slope, (cosine <= CLEARED * eps * typical) & independent, step, blur
+    cleared = (cosine <= CLEARED * eps * typical) & ~_underflows(along_free(free, slope), units)
+    return moved, slope, cleared & independent, step, blur
+
+
+def _underflows(gradient: Tree, squares: Tree | None) -> Any:
+    """Whether a column pulls although its squares are 0 in this dtype, so that it has no unit."""
+    return (
+        squares is not None
+        and tree.max_of(lambda u, d: jnp.where(d == 0, abs(u), 0), gradient, squares) > 0
+    )
 
 
 def newton_gain(loss: Any, x: Tree, free: Tree) -> jax.Array:
@@ -164,7 +173,8 @@ def newton_gain(loss: Any, x: Tree, free: Tree) -> jax.Array:
     change, lengths = size * loss.push_forward(step), jnp.array([0, 1, 1 / 8], z.dtype)
     values = lax.map(lambda t: loss.mean(loss.row_value(z - t * change)), lengths)
     blur = eps * tree.sum_of(lambda u, d: abs(u) * jnp.sqrt(d), x, diagonal)
-    return values[0] - jnp.nanmin(values) - blur**2 - CLEARED * eps * abs(values[0])
+    gain = values[0] - jnp.nanmin(values) - blur**2 - CLEARED * eps * abs(values[0])
+    return jnp.where(_underflows(along_free(free, gradient), loss.diagonal(x)), jnp.inf, gain)
 
 
 def _without_idle_rows(loss: Any, slopes: jax.Array, inverse: Tree) -> Tree:

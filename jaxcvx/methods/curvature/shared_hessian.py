@@ -65,8 +65,9 @@ class Hessian(NamedTuple):
         else:
             matrix = unweighted._reweighted(X, weights, means, sizes)
         variances = jnp.diag(matrix).astype(total.dtype)
-        # A constant column is left with the rounding error of its mean.
-        varies = variances > (0 if means is None else (16 * tree.eps(total) * means / sizes) ** 2)
+        # A constant column is left with the rounding error of its mean, which grows with the rows.
+        blur = min(max(16, X.shape[0]) * tree.eps(total), tree.eps(total) ** 0.75)
+        varies = variances > (0 if means is None else (blur * means / sizes) ** 2)
         inverse = jnp.where(varies, lax.rsqrt(jnp.where(varies, variances, 1)), 0).astype(dtype)
         # A little more than 1, or rounding could leave a singular matrix indefinite.
         diagonal = jnp.eye(len(matrix), dtype=bool)
