@@ -56,7 +56,7 @@ def check(
     # A bound stays true, but a lane that can no longer renew it must be free to stop without it.
     lost = computed_once(found.lower_bound == -jnp.inf)
     bound = jnp.where(lost, -jnp.inf, jnp.fmax(found.lower_bound, old.at.lower_bound))
-    now = found._replace(lower_bound=bound, estimate=None)
+    now = found._replace(lower_bound=bound, estimate=None, gain=None)
 
     failure = _failure(problem, carry, x, now, report)
     sound = computed_once(failure == RUNNING)
@@ -65,7 +65,7 @@ def check(
     watch, stalled = _stalled(method, limits, carry, now, progressed)
     if limits.testing:
         done |= ~lost & sound & stopping.meets(best.at, tol)
-        done |= stalled & stopping.rests_at_minimum(best.at, tol, found.estimate)
+        done |= stalled & stopping.rests_at_minimum(best.at, tol, found)
         done = computed_once(done)
     verdict = RUNNING if report.status is None else report.status
     status = choose_status(

@@ -36,6 +36,8 @@ class Measurement(NamedTuple):
     """The size of the objective's own numbers, for when the optimum is 0."""
     estimate: Any = None
     """The error to first order: the least subgradient times the length of x. It is not stored."""
+    gain: Any = None
+    """What a Newton step would gain at a point with no bound and a small gradient; nor is that."""
 
 
 def choose_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> jax.Array:
@@ -84,12 +86,13 @@ def is_certified(at: Measurement, tol: Scalar) -> jax.Array:
     )
 
 
-def rests_at_minimum(at: Measurement, tol: Scalar, estimate: jax.Array) -> jax.Array:
-    """For an iteration at rest: whether only rounding is left, by the gap or by the gradient."""
-    good = is_certified(at, tol) | (
-        (estimate <= EXCUSED * tol * abs(at.value)) & (at.residual <= tol)
-    )
-    return good & is_feasible(at, tol) & jnp.isfinite(at.value) & (at.lower_bound > -jnp.inf)
+def rests_at_minimum(at: Measurement, tol: Scalar, last: Measurement) -> jax.Array:
+    """For an iteration at rest: whether only rounding is left at its best point, or its `last`."""
+    small = (last.estimate <= EXCUSED * tol * abs(at.value)) & (at.residual <= tol)
+    good = (is_certified(at, tol) | small) & (at.lower_bound > -jnp.inf)
+    if last.gain is not None:  # an exact fit, as far as ill-conditioned columns allow one
+        good |= last.gain <= tree.eps(at.value) ** 1.2 * at.scale
+    return good & is_feasible(at, tol) & jnp.isfinite(at.value)
 
 
 def reduction(at: Measurement, tol: Scalar) -> jax.Array:

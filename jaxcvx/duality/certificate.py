@@ -219,12 +219,12 @@ class Certifier(Module):
         if (free := _free_coefficients(sides.g, x)) is None:
             return found
         passing = stopping.is_stationary(found, tol) & (found.lower_bound == -jnp.inf)
-        gain = lax.cond(
+        gain = factor * lax.cond(
             any_lane(passing), lambda: newton_gain(loss, x, free), lambda: tree.number(0, x)
         )
-        gain = tree.ratio(factor * gain - stopping.exact_fit(found), abs(found.value))
-        worse = passing & (gain > found.residual)
-        return found._replace(residual=jnp.where(worse, gain, found.residual))
+        share = tree.ratio(gain - stopping.exact_fit(found), abs(found.value))
+        residual = jnp.where(passing & (share > found.residual), share, found.residual)
+        return found._replace(residual=residual, gain=jnp.where(passing, gain, jnp.inf))
 
 
 class ProbingCertifier(Certifier):
