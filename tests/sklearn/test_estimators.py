@@ -139,9 +139,9 @@ def test_scikit_learns_checks_pass(name):
 
 @slow
 def test_too_few_iterations_warn_in_the_manner_of_scikit_learn():
-    data = X[:, :1] + 1e-3 * X
+    data = X[:, :1] + 1e-4 * X
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        assert ours.Lasso(1e-6, max_iter=1).fit(data, y).n_iter_ == 1
+        assert ours.Lasso(1e-8, max_iter=1).fit(data, y).n_iter_ == 1
 
 
 @pytest.mark.parametrize(
