@@ -25,7 +25,7 @@ from jaxcvx.engine.results import Results
 from jaxcvx.engine.spread import Spread
 from jaxcvx.functions.losses.gram_form import GramForm
 from jaxcvx.functions.losses.loss import Loss
-from jaxcvx.linear import Dense
+from jaxcvx.linear.dense import MANY_ENTRIES, Dense
 from jaxcvx.storage.checkpoint import Checkpoint, Journal, as_checkpoint
 
 PATH_CHUNK = 64
@@ -90,7 +90,7 @@ def sweep(
         flat = sharding.unchecked(path.run_traced, route, limits)
         chunk = min(axes.size, PATH_CHUNK)
     else:
-        family = _in_gram_form(family)
+        family = _for_lanes(family)
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
         run = functools.partial(runner.run_traced, chunk=chunk, spread=spread)
         flat = sharding.unchecked(run, family, limits)
@@ -134,7 +134,7 @@ def _run_eagerly(
         if not spread.axes and (route := path.Path.of(family, memory)):
             path.run_eagerly(route, limits, results, spread.mesh)
         elif not results.done.all():
-            family, limits = spread.replicated((_in_gram_form(family), limits))
+            family, limits = spread.replicated((_for_lanes(family), limits))
             chunk = runner.chunk_size(family, limits, memory, spread)
             runner.run_eagerly(family, limits, chunk, results, spread)
     return padding.removed(results.gathered(), lanes) if padding else results.gathered(), chunk
@@ -162,15 +162,18 @@ def _on_grid(flat: Solution, shape: tuple[int, ...]) -> Solution:
     return jax.tree.map(lambda u: u.reshape(shape + u.shape[1:]), flat)
 
 
-def _in_gram_form(family: Family) -> Family:
-    """Tall least squares that all lanes share, rewritten where that pays."""
+def _for_lanes(family: Family) -> Family:
+    """A dense loss that all lanes share, in the form that is fastest for them."""
     call = family.template
     losses = [loss for loss in modules(call) if isinstance(loss, Loss)]
     if not call.method.whole_gradients or len(losses) != 1:
         return family
-    if not (loss := losses[0]).quadratic or not isinstance(loss.X, Dense) or family.axes_of(loss):
+    if not isinstance((loss := losses[0]).X, Dense) or family.axes_of(loss):
         return family
     rows, columns = loss.X.shape
-    pays = columns <= min(rows // 2, path.GRAM_COLUMNS_PER_LANE * family.grid.size)
-    with arrays.full_precision():
-        return family.rewritten(GramForm.of, Loss) if pays else family
+    if loss.quadratic and columns <= min(rows // 2, path.GRAM_COLUMNS_PER_LANE * family.grid.size):
+        with arrays.full_precision():
+            return family.rewritten(GramForm.of, Loss)
+    if rows * columns < MANY_ENTRIES or not loss.X.indexable:
+        return family
+    return family.rewritten(lambda own: own.replace(X=own.X.for_lanes()), Loss)

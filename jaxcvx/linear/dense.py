@@ -13,7 +13,7 @@ from jaxcvx.core import sharding
 from jaxcvx.core.module import static
 from jaxcvx.linear.operator import Operator, along_rows
 
-FEW_LANES = 32
+FEW_LANES = 64
 SLABS, SLAB_ENTRIES, MANY_ENTRIES = 8, 2**17, 2**19
 
 
@@ -105,10 +105,10 @@ class Dense(Operator):
 
 
 class FewLanes(Dense):
-    """A matrix whose product Ax is about twice as fast for a few lanes, but has no derivative."""
+    """A matrix whose product Ax is about twice as fast for a few lanes, but slower to trace."""
 
     def matvec(self, x: jax.Array) -> jax.Array:
-        return _folded_product(self.matrix, x)
+        return _product(self.matrix, x)
 
 
 def _plain_product(matrix: jax.Array, x: jax.Array) -> jax.Array:
@@ -130,4 +130,14 @@ def _fold_lanes(size: int, batched: Any, matrix: jax.Array, x: jax.Array) -> tup
     if batched[0] or x.size // x.shape[1] > FEW_LANES:
         axes = tuple(0 if flag else None for flag in batched)
         return jax.vmap(_plain_product, axes)(matrix, x), True
-    return jnp.moveaxis(_folded_product(matrix, jnp.moveaxis(x, 0, -1)), -1, 0), True
+    # Were this transpose merged into the next product, that would fall back on a slower kernel.
+    found = jnp.moveaxis(_folded_product(matrix, jnp.moveaxis(x, 0, -1)), -1, 0)
+    return jax.lax.optimization_barrier(found), True
+
+
+# A custom batching rule cannot be transposed, so tangents take the plain form.
+_product = jax.custom_jvp(lambda matrix, x: _folded_product(matrix, x))
+_product.defjvps(
+    lambda d_matrix, _, matrix, x: _plain_product(d_matrix, x),
+    lambda d_x, _, matrix, x: _plain_product(matrix, d_x),
+)
