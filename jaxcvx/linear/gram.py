@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcvx.core import backend, tree
-from jaxcvx.core.arrays import cast
-from jaxcvx.linear.operator import Operator, is_sparse
+from jaxcvx.linear.operator import Operator
 
 PANEL = 256
 """The most columns in one panel. Narrower ones save more arithmetic, but multiply less efficiently."""
@@ -48,8 +47,7 @@ def weighted_gram(
 
         return tiles(lax.optimization_barrier([scaled(panel) for panel in panels(len(entries))]))
 
-    X = cast(X, dtype) if is_sparse(X) and means is None else X
-    parts = 1 if is_sparse(X) else -(-len(weights) // backend.rows_at_once())
+    parts = -(-len(weights) // backend.rows_at_once())
     if parts == 1 or not X.indexable:
         return mirrored(term((rows, weights)))
     rows = jnp.arange(len(weights), dtype=jnp.int32) if rows is None else rows

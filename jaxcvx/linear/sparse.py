@@ -170,27 +170,30 @@ class Sparse(Operator):
         return PaddedRows(values.reshape(count, -1), columns.reshape(count, -1), self.shape[1])
 
     def block(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
-        # Column by column, which is the layout that a Gram matrix wants.
-        side, (height, width) = self.by_column, self.shape
-        columns = jnp.arange(width, dtype=jnp.int32) if columns is None else columns
-        first, last = (side.starts.at[columns + k].get(mode="clip") for k in (0, 1))
-        ends, table = jnp.cumsum(last - first, dtype=jnp.int32), None
-        if rows is not None:
-            places, height = jnp.arange(len(rows), dtype=jnp.int32), len(rows)
-            table = jnp.full(self.shape[0], height, jnp.int32).at[rows].set(places, mode="drop")
+        side, (height, width), table = self.by_row, self.shape, None
+        rows = jnp.arange(height, dtype=jnp.int32) if rows is None else rows
+        first, last = (side.starts.at[rows + k].get(mode="clip") for k in (0, 1))
+        ends = jnp.cumsum(last - first, dtype=jnp.int32)
+        if columns is not None:
+            places, width = jnp.arange(len(columns), dtype=jnp.int32), len(columns)
+            table = jnp.full(self.shape[1], width, jnp.int32).at[columns].set(places, mode="drop")
         size = min(SEGMENTS_AT_ONCE, len(side.owner))
 
         def add(k: jax.Array, block: jax.Array) -> jax.Array:
-            """The k-th part of the chosen columns' segments. No others are read."""
+            """The k-th part of the chosen rows' segments. No others are read."""
             count = k * size + jnp.arange(size, dtype=jnp.int32)
-            across = jnp.searchsorted(ends, count, side="right").astype(jnp.int32)
-            segments = count + (last - ends).at[across].get(mode="clip")
-            values, down = (u.at[segments].get(mode="clip") for u in (side.values, side.columns))
-            down = down if table is None else table.at[down].get(mode="clip")
-            return block.at[across[:, None], down].add(values, mode="drop")
+            down = jnp.searchsorted(ends, count, side="right").astype(jnp.int32)
+            segments = count + (last - ends).at[down].get(mode="clip")
+            values, across = (u.at[segments].get(mode="clip") for u in (side.values, side.columns))
+            across = across if table is None else table.at[across].get(mode="clip")
+            kept = (down[:, None] < len(rows)) & (across < width)
+            return block.at[jnp.where(kept, down[:, None] * width + across, len(block))].add(
+                values, mode="drop"
+            )
 
-        empty = jnp.zeros((len(columns), height), side.values.dtype)
-        return jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), add, empty).T
+        empty = jnp.zeros(len(rows) * width, side.values.dtype)
+        block = jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), add, empty)
+        return block.reshape(len(rows), width)
 
     @property
     def entries(self) -> int:

@@ -29,6 +29,7 @@ class Design(Module):
     - `squares`, `variances`: their mean squares, about 0 and about `means`; never 0.
     - `leverages`: each row's squared norm in standardised columns, where rows are to be sampled.
     - `at_origin`: the loss where the point is 0.
+    - `sparse_means`: those of a sparse X, where there is no intercept to take them up.
     """
 
     copy: Operator | None
@@ -39,6 +40,7 @@ class Design(Module):
     variances: jax.Array
     leverages: jax.Array | None
     at_origin: jax.Array
+    sparse_means: jax.Array | None
 
     @staticmethod
     def of(loss: Loss, dtype: Any, sampled: bool) -> Design:
@@ -53,17 +55,29 @@ class Design(Module):
                 copy = X.centred(shifts)
                 X, shifts = (X, None) if copy is None else (copy, shifts)
             means = X.rmatvec(shares)
-        squares = X.squared_norms(0) if loss.weights is None else X.weighted_squares(shares)
-        if squares is None:
-            squares = jnp.ones(X.shape[1], dtype)
-        elif loss.weights is None:
-            squares /= loss.n_terms
+        # The certificate asks for the same sums, and the compiler makes one pass for both.
+        squares = X.squared_norms(0) if loss.weights is None else X.weighted_squares(loss.weights)
+        squares = jnp.ones(X.shape[1], dtype) if squares is None else squares / loss.n_terms
+        if loss.weights is not None:
+            sound = jnp.all(jnp.isfinite(loss.weights))
+            squares = tree.ratio(*lane_sum((jnp.where(sound, squares, 0), sound.astype(dtype)), X))
         squares = variances = jnp.where(squares > 0, squares, 1)
         if means is not None:
             variances = jnp.maximum(squares - means**2, 4 * tree.eps(squares) * squares)
         leverages = X.weighted_row_squares(1 / squares) + 1 if sampled else None
         at_origin = loss.mean(loss.row_value(loss.null_predictions(dtype)))
-        return Design(copy, shifts, loss.level(), means, squares, variances, leverages, at_origin)
+        sparse_means = X.rmatvec(shares) if is_sparse(X) and not loss.intercept else None
+        return Design(
+            copy,
+            shifts,
+            loss.level(),
+            means,
+            squares,
+            variances,
+            leverages,
+            at_origin,
+            sparse_means,
+        )
 
     def working(self, loss: Loss) -> Loss:
         """The loss as a function of `unpack(point)`."""

@@ -55,20 +55,28 @@ def fista(
     x: jax.Array,
     metric: jax.Array,
     goal: Goal,
+    spike: jax.Array | None = None,
 ) -> Minimiser:
     """Minimise ⟨gradient, u − x⟩ + ½⟨u − x, times(u − x)⟩ + g(u) by FISTA with restarts.
 
     The step of each entry is 1/(curvature·metric). `metric` is about the model's diagonal, and the
-    curvature is found by backtracking from 1.
+    curvature is found by backtracking from 1. With a `spike` s, the steps are taken in the metric
+    curvature·diag(metric) + ssᵀ, so that one dominant direction of the model does not shorten them.
     """
     inverse = 1 / metric
 
     def step(old: _Iterate, _: None) -> tuple[_Iterate, None]:
         beta, step_size = (old.t - 1) / old.t, inverse * (1 / old.curvature)
         y, at_y = old.x + beta * old.move, old.change + beta * old.turn
-        u = prox(y - step_size * (gradient + at_y), step_size)
+        ahead = y - step_size * (gradient + at_y)
+        u = prox(ahead, step_size)
+        if spike is not None:
+            u, pull = _spiked_prox(prox, ahead, step_size, spike, y, u)
         image = times(d := u - y)
-        length, bend, uphill = _dots(d, metric * d, image, metric * (old.x - u))
+        mapping = metric * d if spike is None else metric * d + pull / old.curvature
+        length, bend, uphill = (
+            tree.dot(*p) for p in ((mapping, d), (image, d), (mapping, old.x - u))
+        )
         seen, residual = tree.ratio(bend, length), old.curvature * jnp.sqrt(length)
         first = jnp.where(old.first_residual > 0, old.first_residual, residual)
         t = jnp.where(uphill > 0, 1, old.t + 1)
@@ -95,5 +103,24 @@ def fista(
     return Minimiser(found.x, found.change, found.first_residual)
 
 
-def _dots(d: jax.Array, *others: jax.Array) -> list[jax.Array]:
-    return [jnp.sum(d * other) for other in others]
+def _spiked_prox(
+    prox: Callable[[jax.Array, jax.Array], jax.Array],
+    ahead: jax.Array,
+    steps: jax.Array,
+    spike: jax.Array,
+    y: jax.Array,
+    plain: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """u = prox(ahead − steps·ν·spike) where ν = ⟨spike, u − y⟩, for each column of y; and ν·spike.
+
+    ν comes from one Newton step at `plain`, the u for ν = 0. It takes the entries at 0 to stay there,
+    and the rest to be free. Becker and Fadili, A Quasi-Newton Proximal Splitting Method (2012).
+    """
+
+    def along(u: jax.Array) -> jax.Array:
+        return jnp.sum(spike * u, 0, keepdims=True)
+
+    nu = along(plain - y) / (1 + along(jnp.where(plain != 0, steps * spike, 0)))
+    u = prox(ahead - steps * nu * spike, steps)
+    # After an overshoot, the spike would count as negative curvature.
+    return u, jnp.where(nu * along(u - y) > 0, nu, 0) * spike

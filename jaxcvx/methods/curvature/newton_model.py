@@ -32,6 +32,8 @@ from jaxcvx.methods.curvature.shared_hessian import (
 
 MOST_PRECONDITIONED = 100
 """Steps of conjugate gradients on a factored Hessian. Where they fall short, rounding is the cause."""
+LEAST_VARIANCE = 0.01
+"""Of a column's mean square: what stays on the diagonal when the part of its mean is split off."""
 LEAST_CURVATURE = 1e-4
 """Of the mean: what is added to each row's, so that the model has a minimum where the loss is flat."""
 
@@ -183,10 +185,16 @@ class NewtonModel(NamedTuple):
             image = linear.pull_back(loss.weigh(bend(dz) + least * dz).astype(low))
             return centre_gradient(design.means, size * pack(image).astype(d.dtype))
 
-        own = self.curvatures * along_rows(design.variances, self.curvatures)
+        variances, spike, penalty = design.variances, None, self.parts.penalty
+        if design.sparse_means is not None and penalty.separable and not penalty.quadratic:
+            # Counts and indicators have one sign, so their means give the Hessian its top eigenvalue.
+            variances = jnp.maximum(variances - design.sparse_means**2, LEAST_VARIANCE * variances)
+            spike = self.curvatures * along_rows(design.sparse_means, self.curvatures)
+            spike *= jnp.sqrt(self._weight / self.at.total)[None]
+        own = self.curvatures * along_rows(variances, self.curvatures)
         diagonal = pack((own, self.at.total)) if loss.intercept else own
         return self._minimise(
-            times, diagonal, design.means, None, self.at.point, self.at.gradient, goal
+            times, diagonal, design.means, None, self.at.point, self.at.gradient, goal, spike=spike
         )
 
     def _minimise(
@@ -199,6 +207,7 @@ class NewtonModel(NamedTuple):
         gradient: jax.Array,
         goal: Goal,
         factor: jax.Array | None = None,
+        spike: jax.Array | None = None,
     ) -> Minimiser:
         """The minimiser on these rows. Its `change` is the model's curvature ⟨d, Hd⟩ along the move."""
         weight, on_coefficients = self._weight, self._on_coefficients
@@ -225,7 +234,7 @@ class NewtonModel(NamedTuple):
             metric = on_coefficients(
                 lambda w: working_set.metric_for(penalty, w), diagonal, diagonal
             )
-            found = fista(lambda d: weight * times(d), gradient, prox, x, metric, goal)
+            found = fista(lambda d: weight * times(d), gradient, prox, x, metric, goal, spike)
         move = found.x - x
         new = on_coefficients(lambda w: w, found.x, x + centre(means, move, -1))
         return Minimiser(new, tree.dot(move, found.change), found.first_residual)

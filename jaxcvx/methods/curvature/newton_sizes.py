@@ -22,11 +22,13 @@ STEP_COST = 2**13
 """That of a step of FISTA, beside its product."""
 MOST_FEATURES = 4096
 MOST_DENSE_ENTRIES = 2**26
-"""The largest dense copy of columns of a sparse matrix."""
+"""The most entries of a sparse matrix, zeros included, that a Hessian is formed from."""
 SMALL_GRAM = 2**26
 """A Hessian of up to so many multiplications is formed in the data's precision, not in float32."""
 MOST_UNTESTED, UNTESTED_WORK = 16, 2**29
 """The steps between two tests, and one lane's multiplications in them. Ctrl-C waits for a test."""
+LONG_PRODUCT = 2**24
+"""From so many multiplications on, a needless product costs more than a test after each."""
 FEW = 2 * working_set.SMALLEST
 
 
@@ -116,6 +118,10 @@ class Sizes(NamedTuple):
         most = max(goal.most_steps, long * UNTESTED_WORK // (size**2 + STEP_COST))
         return goal._replace(steps_between_tests=between, most_steps=most)
 
+    def matrix_free_goal(self, goal: Goal, X: Operator) -> Goal:
+        """The same for a model that multiplies by X."""
+        return goal._replace(steps_between_tests=1 if product_cost(X) >= LONG_PRODUCT else 4)
+
     def passes_per_hessian(self, loss: Loss, size: int) -> int:
         """A Hessian that moves with x is formed again once the passes since have cost as much."""
         rows = sample_size(loss.X, size) if self.sampled else loss.n_terms
@@ -123,6 +129,7 @@ class Sizes(NamedTuple):
         one_pass = math.prod(loss.outputs) ** 0.5 * (
             2 * product_cost(loss.X) + ROW_COST * loss.n_terms
         )
-        # Gathering the columns costs as much as 512 more, and sparse ones take a scatter too.
-        forming = rows * size * (size + 512) + 8 * product_cost(loss.X) * is_sparse(loss.X)
-        return 0 if forming <= SMALL_GRAM / 32 else int(forming / one_pass)
+        # Gathering the columns costs as much as 512 more, and sparse rows take a scatter too.
+        scatter = 8 * product_cost(loss.X) * rows / loss.n_terms * is_sparse(loss.X)
+        forming = rows * size * (size + 512) + scatter
+        return 0 if forming <= SMALL_GRAM / 32 else min(int(forming / one_pass), 2**30)

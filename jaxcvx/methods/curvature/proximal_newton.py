@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,9 +31,10 @@ SECANTS = 4
 """The pairs that a lane keeps; twice as many where several outputs share a Hessian."""
 RENEWAL = 4
 """The steps between two measurements of each sparse feature's curvature."""
-INEXACT, LOOSE, TIGHT = 0.1, 3e-2, 1e-4
-"""By how much a step reduces the model's residual: where the model is inexact; where it is exact but
-lacks features; and at most, which is as far as float32 products carry."""
+INEXACT, LOOSE = 0.1, 3e-2
+"""By how much a step reduces the model's residual where the model is inexact, or lacks features."""
+FARTHEST, HALFWAY = 1e-6, 1e-4
+"""The same for an exact model: as far as float32 products carry, and where two steps are needed."""
 POOLED = 0.25
 """The same where several outputs share one Hessian, which fits none of them well."""
 SLOW = 30
@@ -120,7 +122,9 @@ class ProximalNewton(Method):
 
     def resume(self, state: ProximalNewtonState) -> ProximalNewtonState:
         """The state from which to solve a problem with the same loss and another penalty."""
-        return state.replace(k=0 * state.k, step_size=jnp.ones_like(state.step_size))
+        # The secants hold the curvature at the old solution, which misleads on the way to the new.
+        ones, none = jnp.ones_like(state.step_size), tree.zeros_like(state.secants)
+        return state.replace(k=0 * state.k, step_size=ones, secants=none)
 
     def step(self, problem: Function, state: ProximalNewtonState) -> ProximalNewtonState:
         parts, old, design = self.parts(problem), state.at, state.shared.design
@@ -245,11 +249,17 @@ def _damping(old: jax.Array, excess: jax.Array, accepted: jax.Array) -> jax.Arra
     return jnp.clip(new, jnp.maximum(old / 4, 1e-12), 1e30)
 
 
-def _goal(state: ProximalNewtonState, loose: Any, exact: bool, first: Any = 0) -> Goal:
-    """Finished lanes ask for nothing. `first` is the residual at the start of the step, if known."""
-    needed = jnp.clip(0.3 * state.reduction, TIGHT, INEXACT)
-    if not exact:
-        needed = tree.number(POOLED if state.at.point.ndim > 1 else INEXACT, needed)
+def _goal(
+    state: ProximalNewtonState, loose: Any, exact: bool, first: Any = 0, margin: float = 0.3
+) -> Goal:
+    """Finished lanes ask for nothing. `first` is the residual at the start of the step, if known.
+
+    The gap need not fall in step with the residual, so an exact model aims lower by `margin`.
+    """
+    needed = tree.number(POOLED if state.at.point.ndim > 1 else INEXACT, state.reduction)
+    if exact:
+        needed = jnp.minimum(margin * state.reduction, INEXACT)
+        needed = jnp.where(needed < FARTHEST, HALFWAY, needed)
     reduction = jnp.where(loose, jnp.maximum(needed, LOOSE), needed)
     return Goal(jnp.where(_running(state), reduction, 1), needed * first)
 
@@ -287,40 +297,48 @@ def _search(
             choice = jnp.where(k >= SLOW, len(sizes.ladder), choice)
     goal = _goal(state, loose, loss.quadratic)
 
-    def stored(size: int, hessian: Hessian) -> tuple[Minimiser, Hessian, Any, jax.Array]:
-        features, due = None if index is None else index[:size], stale
+    def formed(size: int, old: Hessian) -> Hessian:
+        rows, features = model.row_weights(), None if index is None else index[:size]
+        if not loss.quadratic:
+            rows = jnp.where(running & (rows < jnp.inf), rows, 0)
+            total, count = lane_sum((rows, running.astype(rows.dtype)), common)
+            rows = tree.ratio(total, count, 1)
+        dtype = old.correlations.dtype
+        return old.with_corner(Hessian.of(loss.X, rows, model.design, features, dtype))
 
-        def formed() -> Hessian:
-            rows, dtype = model.row_weights(), hessian.correlations.dtype
-            if not loss.quadratic:
-                rows = jnp.where(running & (rows < jnp.inf), rows, 0)
-                total, count = lane_sum((rows, running.astype(rows.dtype)), common)
-                rows = tree.ratio(total, count, 1)
-            return hessian.with_corner(Hessian.of(loss.X, rows, model.design, features, dtype))
+    def renew(hessian: Any) -> Hessian:
+        for place, size in enumerate(sizes.ladder):
+            hessian = _in_place(choice == place, functools.partial(formed, size), hessian)
+        return hessian
 
+    hessian, factor, due = shared.hessian, shared.factor, stale
+    if sizes.ladder and not sizes.fixed:
+        if not loss.quadratic:
+            lives = [sizes.passes_per_hessian(loss, size) for size in sizes.ladder]
+            due |= age >= jnp.array(lives, jnp.int32).at[choice].get(mode="clip")
+        hessian = _in_place(due, renew, hessian)
+    if factor is not None:
+        factor = _in_place(due | (k == 0), lambda _: model.factor(hessian, running, common), factor)
+
+    def stored(size: int) -> Minimiser:
+        features = None if index is None else index[:size]
         tests = sizes.inner_goal(goal, size, loss.quadratic)
-        if not sizes.fixed:
-            if not loss.quadratic:
-                due |= age >= sizes.passes_per_hessian(loss, size)
-            hessian = lax.cond(due, formed, lambda: hessian)
-        part, factor = hessian.corner(size), shared.factor
-        if factor is not None:
-            factor = lax.cond(
-                due | (k == 0), lambda: model.factor(part, running, common), lambda: shared.factor
-            )
-        return model.on_working_set(part, features, tests, factor), hessian, factor, due
+        return model.on_working_set(hessian.corner(size), features, tests, factor)
 
-    def matrix_free(hessian: Any) -> tuple[Minimiser, Hessian, Any, jax.Array]:
-        goal = _goal(state, False, loss.quadratic)._replace(steps_between_tests=4)
-        return model.matrix_free(goal, sizes.precise), hessian, shared.factor, stale
+    def matrix_free() -> Minimiser:
+        goal = sizes.matrix_free_goal(_goal(state, False, loss.quadratic), loss.X)
+        return model.matrix_free(goal, sizes.precise)
 
     branches = [functools.partial(stored, size) for size in sizes.ladder]
-    found, hessian, factor, renewed = lax.switch(
-        choice, branches + [matrix_free] * sizes.matrix_free, shared.hessian
-    )
+    found = lax.switch(choice, branches + [matrix_free] * sizes.matrix_free)
     lanes = lane_max(lane_sum(running.astype(jnp.int32), common), ())
-    age = jnp.where(renewed, 0, age) + lanes
+    age = jnp.where(due, 0, age) + lanes
     return found, Shared(shared.design, hessian, factor, index, choice, age)
+
+
+def _in_place(due: jax.Array, update: Callable[[Any], Any], old: Any) -> Any:
+    """`update(old)` if that is due. A `cond` would copy `old` where it is not."""
+    return lax.while_loop(lambda u: u[0], lambda u: (u[0] & False, update(u[1])), (due, old))[1]
 
 
 def _search_precomputed(
@@ -346,7 +364,8 @@ def _search_precomputed(
         here = moved(*here)
         choice, index = demand.choice(sizes.ladder), demand.best(len(whole.roots))
         loose = demand.outside(index, ladder[choice])
-        goal = _goal(state, loose, True, first)._replace(steps_between_tests=16)
+        # Steps on this Hessian cost little beside another pass over the data.
+        goal = _goal(state, loose, True, first, margin=0.1)._replace(steps_between_tests=16)
 
         def stored(size: int) -> Minimiser:
             return here.on_working_set(whole.take(index[:size]), index[:size], goal)
