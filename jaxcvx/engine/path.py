@@ -35,6 +35,8 @@ from jaxcvx.methods.curvature.shared_hessian import Hessian
 GRAM_COLUMNS_PER_LANE = 40
 """The Gram matrix costs columns/2 products of one lane; 20 steps of all lanes must repay that."""
 MOST_GRAM_COLUMNS = 2048
+WIDE_PRODUCT = 32
+"""Lanes times outputs. Beyond this, further lanes of a block only start far from their solutions."""
 
 
 class Position(NamedTuple):
@@ -83,7 +85,8 @@ class Path(Module):
         precompute = tall and FEW < features <= most
         work = outputs * (loss.X.entries + 64 * (rows + features))
         lanes = backend.path_lanes(work, precompute, is_sparse(loss.X))
-        lanes = max(4, lanes // math.isqrt(outputs), length // 32)
+        fewest = min(4, -(-WIDE_PRODUCT // outputs))
+        lanes = max(fewest, lanes // math.isqrt(outputs), length // 32)
         each = 8 * outputs * (8 * rows + 40 * features)
         if apart := bool(family.axes_of(hessian_inputs(parts))):
             each += 8 * min(features, default_capacity(parts)) ** 2 * (length < min(chains, lanes))
@@ -92,7 +95,7 @@ class Path(Module):
             width, depth = (1, lanes) if length >= min(chains, lanes) else (lanes, 1)
         else:
             width = min(chains, lanes)
-            depth = max(1, min(max(lanes // width, 4), memory // (each * width)))
+            depth = max(1, min(max(lanes // width, fewest), memory // (each * width)))
         width, depth = _even(chains, width), _even(length, depth)
         method = ProximalNewton(default_capacity(parts, width * depth), precompute=precompute)
         call = call.replace(method=method)
