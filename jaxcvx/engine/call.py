@@ -43,6 +43,8 @@ class Call(Module):
     x0: Tree
     named: bool
     """Whether the user chose the method."""
+    bound: jax.Array | None = None
+    """A lower bound on the optimum that is known from elsewhere."""
 
     @staticmethod
     def of(problem: Any, method: Any = None, x0: Any = None, fixed_steps: bool = False) -> Call:
@@ -74,7 +76,12 @@ class Call(Module):
             carry = first_carry(self.problem, self.method, state, certifier, limits)
             empty = Sides.of(self.problem).g.empty(self.x0) & carry.running
         status = choose_status((empty, Status.INFEASIBLE), otherwise=carry.record.status)
-        return carry.replace(record=carry.record.replace(status=status))
+        at = carry.record.at
+        if self.bound is not None:  # the loop's values leave out the constant
+            bound = self.bound - (constant := self.problem.constant)
+            rounding = tree.eps(bound) * jnp.where(constant == 0, 0, abs(bound))
+            at = at._replace(lower_bound=bound - rounding)
+        return carry.replace(record=carry.record.replace(at=at, status=status))
 
     def run(self, limits: LoopLimits) -> Solution:
         return loop.run(self.problem, self.method, limits, self.start(limits))

@@ -153,6 +153,8 @@ class Family(Module):
     axes: tuple[frozenset[int], ...] = static()
     outputs: tuple[bool, ...] = static()
     """Which results of `program` depend on the grid."""
+    bounds: jax.Array | None = None
+    """Each lane's `Call.bound`."""
 
     @staticmethod
     def of(
@@ -221,9 +223,17 @@ class Family(Module):
         axes = (next(varying) if id(u) in own else frozenset() for u in jax.tree.leaves(template))
         return self.replace(template=template, axes=tuple(axes))
 
+    def with_bounds(self, bounds: jax.Array) -> Family:
+        """For `lanes`, whose calls then have one more leaf at their end."""
+        axes = (*self.axes, frozenset(range(len(self.grid.shape))))
+        return self.replace(
+            template=self.template.replace(bound=bounds[0]), axes=axes, bounds=bounds
+        )
+
     def lanes(self, index: Any) -> Lanes:
         """The calls of the lanes with these numbers."""
         own = _evaluate(self.grid, self.program, index, self.outputs)
+        own = own if self.bounds is None else [*own, self.bounds[index]]
         return self.first.replace(tree=self.first.with_own(own))
 
 

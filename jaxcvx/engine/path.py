@@ -63,18 +63,19 @@ class Path(Module):
     """
 
     family: Family
+    method: ProximalNewton
     unweighted: Hessian | None
     chain_axes: frozenset[int] = static()
     width: int = static()
     depth: int = static()
 
     @staticmethod
-    def of(family: Family, memory: int) -> Path | None:
-        """None unless the library chose `ProximalNewton`, and some lanes share their loss."""
+    def of(family: Family, memory: int, method: ProximalNewton | None = None) -> Path | None:
+        """None unless some lanes share their loss, and `ProximalNewton` is given or is the default."""
         call = family.template
-        if call.named or not isinstance(call.method, ProximalNewton):
+        if method is None and (call.named or not isinstance(call.method, ProximalNewton)):
             return None
-        parts = call.method.parts(call.problem)
+        parts = (method or call.method).parts(call.problem)
         loss, axes = parts.loss, family.axes_of((parts.loss, call.x0))
         chains = math.prod(family.grid.shape[axis] for axis in axes)
         if (length := family.grid.size // chains) == 1:
@@ -98,10 +99,9 @@ class Path(Module):
             depth = max(1, min(max(lanes // width, fewest), memory // (each * width)))
         width, depth = _even(chains, width), _even(length, depth)
         method = ProximalNewton(default_capacity(parts, width * depth), precompute=precompute)
-        call = call.replace(method=method)
         folds = precompute and apart and chains > 2 and not family.axes_of(loss.X)
-        unweighted = _unweighted_hessian(call) if folds else None
-        return Path(family.replace(template=call), unweighted, axes, width, depth)
+        unweighted = _unweighted_hessian(call.replace(method=method)) if folds else None
+        return Path(family, method, unweighted, axes, width, depth)
 
     def _numbers(self, of_chains: bool) -> np.ndarray:
         """A lane's number is that of its chain plus that of its place in a chain."""
@@ -125,7 +125,8 @@ class Path(Module):
         """Each grid value comes from its own index, so that `vmap` batches no more than it must."""
         grid = self.family.grid
         values = enumerate(zip(grid.point(chain), grid.point(place), strict=True))
-        return self.family.at(tuple(pair[k not in self.chain_axes] for k, pair in values))
+        call = self.family.at(tuple(pair[k not in self.chain_axes] for k, pair in values))
+        return call.replace(method=self.method)
 
     def _chains(self, group: jax.Array) -> Lanes:
         if self.width == 1:
@@ -157,8 +158,8 @@ class Path(Module):
             return _ended(call.start(limits, state))
 
         carry = self._widened(over_lanes(one, count, self._chains(group)))
-        call = self.family.template
-        like = jax.eval_shape(lambda: finish(call.problem, call.method, limits, carry.lane(0)))
+        problem = self.family.template.problem
+        like = jax.eval_shape(lambda: finish(problem, self.method, limits, carry.lane(0)))
         blank = jax.tree.map(
             lambda u: jnp.zeros((self.width * len(order), *u.shape), u.dtype), like
         )
@@ -191,9 +192,9 @@ class Path(Module):
 
         def one(chain: jax.Array, place: jax.Array, carry: Any, state: Any) -> Any:
             call = self._call(chain, place)
-            problem, method, unit = call.problem, call.method, carry.certifier
+            problem, method, unit = call.problem, self.method, carry.certifier
             certifier = unit.scaled(method.parts(problem).factor)
-            resumed = call.start(limits, method.resume(state), certifier)  # type: ignore[attr-defined]
+            resumed = call.start(limits, method.resume(state), certifier)
             carry = tree.where(fresh, resumed, carry.replace(state=state, certifier=certifier))
             carry = loop.advance(problem, method, limits, carry, blocks=steps)
             return carry.replace(certifier=unit), finish(problem, method, limits, carry)
@@ -270,7 +271,8 @@ def _advance(
 
 def run_eagerly(path: Path, limits: LoopLimits, results: Results, mesh: Any) -> None:
     """Fill `results`. The host reads the statuses, and nothing else, about once a second."""
-    pace = Pace(path.family.template, path.width * path.depth, mesh, results.watched)
+    call = path.family.template.replace(method=path.method)
+    pace = Pace(call, path.width * path.depth, mesh, results.watched)
     for group in path.groups:
         lanes, first = path.lanes_of(group)
         position = None if results.done[lanes].all() else _begin(path, group, limits)

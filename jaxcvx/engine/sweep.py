@@ -16,7 +16,7 @@ from jaxcvx.core.method import Method
 from jaxcvx.core.module import modules, names_its_keywords
 from jaxcvx.core.programs import is_eager
 from jaxcvx.core.solution import Solution
-from jaxcvx.engine import identity, path, runner
+from jaxcvx.engine import identity, path, pilot, runner
 from jaxcvx.engine.call import Call, is_zero, warn_unless_converged
 from jaxcvx.engine.family import Family, Grid, scores
 from jaxcvx.engine.padding import Padding
@@ -90,7 +90,7 @@ def sweep(
         flat = sharding.unchecked(path.run_traced, route, limits)
         chunk = min(axes.size, PATH_CHUNK)
     else:
-        family = _for_lanes(family)
+        family = _prepared(family, limits, budget, spread)
         chunk = axes.size if memory is None else runner.chunk_size(family, limits, budget, spread)
         run = functools.partial(runner.run_traced, chunk=chunk, spread=spread)
         flat = sharding.unchecked(run, family, limits)
@@ -134,7 +134,7 @@ def _run_eagerly(
         if not spread.axes and (route := path.Path.of(family, memory)):
             path.run_eagerly(route, limits, results, spread.mesh)
         elif not results.done.all():
-            family, limits = spread.replicated((_for_lanes(family), limits))
+            family, limits = spread.replicated((_prepared(family, limits, memory, spread), limits))
             chunk = runner.chunk_size(family, limits, memory, spread)
             runner.run_eagerly(family, limits, chunk, results, spread)
     return padding.removed(results.gathered(), lanes) if padding else results.gathered(), chunk
@@ -160,6 +160,13 @@ def _array(leaf: Any) -> jax.Array:
 @functools.partial(programs.program, static_argnames="shape")
 def _on_grid(flat: Solution, shape: tuple[int, ...]) -> Solution:
     return jax.tree.map(lambda u: u.reshape(shape + u.shape[1:]), flat)
+
+
+def _prepared(family: Family, limits: LoopLimits, memory: int, spread: Spread) -> Family:
+    """With the work done once that the lanes of one method can share."""
+    if spread.mesh is None:
+        family = pilot.with_bounds(family, limits, memory)
+    return _for_lanes(family)
 
 
 def _for_lanes(family: Family) -> Family:
