@@ -86,6 +86,10 @@ def folds() -> Path:
     return synthetic("tall lasso, 5 folds × 64 strengths", 4000, 1000, folds=5)
 
 
+def large_logistic() -> Path:
+    return synthetic("L1 logistic, 20,000×2,000, 32 strengths", 20_000, 2000, 32, logistic=True)
+
+
 def multi_task() -> Path:
     rng, X = np.random.default_rng(1), synthetic("", 500, 2000).X
     signal = X @ (rng.normal(size=(2000, 10)) * (rng.random((2000, 1)) < 0.05))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -85,20 +86,24 @@ def probes() -> Iterator[Row]:
     yield from _probe("softmax probe, digits, float32", np.float32(X / 16), labels, 1.0)
 
 
-def products() -> Iterator[Row]:
-    """The probe's two longest products are those of a pass, for a block of 4 lanes of 20 classes."""
-    X, labels = workloads.probe()
-    loss = cx.Softmax(X, labels, intercept=True)
-
-    def call() -> cx.Solution:
-        return cx.sweep(lambda decay: loss + cx.SquaredL2(decay), {"decay": DECAYS})
-
+def _products(name: str, call: Callable[[], Any], X: np.ndarray, columns: int) -> Iterator[Row]:
+    """The two longest products are those of a pass, whose lanes have so many `columns` in all."""
     call()
     whole, times = product_times(call)
-    yield Row("softmax probe, whole call", whole, "its matrix products", sum(map(sum, times)))
-    bare, operands = jax.jit(lambda w, X: w @ X.T @ X), jax.device_put((X[:80], X))
-    theirs = best_of(lambda: bare(*operands), 20)
-    yield Row("softmax probe, products of a pass", sum(map(np.mean, times[:2])), "bare", theirs)
+    yield Row(f"{name}, whole call", whole, "its matrix products", sum(map(sum, times)))
+    bare, operands = jax.jit(lambda w, X: w @ X.T @ X), jax.device_put((X[:columns], X))
+    ours, theirs = sum(map(np.mean, times[:2])), best_of(lambda: bare(*operands), 20)
+    rate = f"{4e-9 * columns * X.size / ours:.0f} GFLOP/s"
+    yield Row(f"{name}, products of a pass", ours, "bare", theirs, note=rate)
+
+
+def products() -> Iterator[Row]:
+    X, labels = workloads.probe()
+    loss = cx.Softmax(X, labels, intercept=True)
+    probe = functools.partial(cx.sweep, lambda t: loss + cx.SquaredL2(t), {"t": DECAYS})
+    yield from _products("softmax probe", probe, X, 2 * 20)
+    path = workloads.large_logistic()
+    yield from _products(path.name, lambda: solvers.sweep(path, None), path.X, 8)
 
 
 def beside_peers(path: Path, *targets: float, others: bool = True) -> Iterator[Row]:
@@ -115,8 +120,7 @@ def beside_peers(path: Path, *targets: float, others: bool = True) -> Iterator[R
 
 def logistic() -> Iterator[Row]:
     """The other peers take minutes on the two large ones, where only adelie runs."""
-    name = "L1 logistic, 20,000×2,000, 32 strengths"
-    yield from beside_peers(synthetic(name, 20_000, 2000, 32, logistic=True), 3.0, others=False)
+    yield from beside_peers(workloads.large_logistic(), 3.0, others=False)
     yield from beside_peers(workloads.words(), 0.7, others=False)
 
 

@@ -53,6 +53,10 @@ class LoopLimits(Module):
             max_steps = jnp.minimum(max_steps, MOST_STEPS).astype(jnp.int32)  # type: ignore[assignment]
         return LoopLimits(tol, max_steps, testing, stride, length, ragged)
 
+    @property
+    def tested_tol(self) -> Scalar | None:
+        return self.tol if self.testing else None
+
     def block(self, method: Method) -> int:
         """The calls of `step` between two checks."""
         if self.testing:

@@ -35,7 +35,7 @@ def measure(
     """How good the method's point is, and those items of its report that `check` reads."""
     report = method.report(problem, carry.state)
     x = carry.state.x if report.x is None else report.x
-    found = carry.certifier.measure(problem, x, report, limits.tol if limits.testing else None)
+    found = carry.certifier.measure(problem, x, report, limits.tested_tol)
     if not limits.testing and _measures_again(method, limits, carry.state):
         unused = carry.record.at  # so that the compiler drops what only a stopping test reads
         found = found._replace(residual=unused.residual, scale=unused.scale, estimate=None)
@@ -167,8 +167,7 @@ def finish(problem: Function, method: Method, limits: LoopLimits, carry: Carry) 
     """The solution that the record stands for."""
     record, history = carry.record, carry.history
     if _measures_again(method, limits, carry.state):
-        tol = limits.tol if limits.testing else None
-        again = carry.certifier.measure(problem, record.x, Report(), tol)
+        again = carry.certifier.measure(problem, record.x, Report(), limits.tested_tol)
         record = record.replace(at=again._replace(lower_bound=record.at.lower_bound))
     if history is not None:
         last = -(-record.steps // limits.stride)

@@ -21,7 +21,7 @@ from jaxcvx.methods.curvature.newton_sizes import product_cost
 from jaxcvx.methods.curvature.proximal_newton import ProximalNewton
 
 LEAST_WORK = 2**26
-"""Multiplications in a product of all lanes. Below this, compiling the path takes longer than it saves."""
+"""Multiplications in a product of all lanes. With fewer, a few calls do not repay the compilation."""
 SHARE = 1 / 8
 """Of `tol`: the error that the bounds may have."""
 

@@ -16,6 +16,8 @@ LONG_STEP = 1.2
 """The longest step, in 1/curvature along the move. Up to 4/3 it is stable at any momentum."""
 MOST_STEPS = 1536
 """Rounding may keep a subproblem from its goal, and only a new gradient can tell."""
+SPIKE_ERROR, MOST_SPIKE_STEPS = 0.1, 12
+"""For a prox in a metric with a spike: its error beside the move, and the limit of its search."""
 
 
 class Goal(NamedTuple):
@@ -69,11 +71,13 @@ def fista(
         beta, step_size = (old.t - 1) / old.t, inverse * (1 / old.curvature)
         y, at_y = old.x + beta * old.move, old.change + beta * old.turn
         ahead = y - step_size * (gradient + at_y)
-        u = prox(ahead, step_size)
-        if spike is not None:
-            u, pull = _spiked_prox(prox, ahead, step_size, spike, y, u)
+        if spike is None:
+            u = prox(ahead, step_size)
+            mapping = metric * (u - y)
+        else:
+            u = _spiked_prox(prox, ahead, step_size, spike, y)
+            mapping = metric * (u - y) + spike * _along(spike, u - y) / old.curvature
         image = times(d := u - y)
-        mapping = metric * d if spike is None else metric * d + pull / old.curvature
         length, bend, uphill = (
             tree.dot(*p) for p in ((mapping, d), (image, d), (mapping, old.x - u))
         )
@@ -103,24 +107,34 @@ def fista(
     return Minimiser(found.x, found.change, found.first_residual)
 
 
+def _along(spike: jax.Array, u: jax.Array) -> jax.Array:
+    return jnp.sum(spike * u, 0, keepdims=True)
+
+
 def _spiked_prox(
     prox: Callable[[jax.Array, jax.Array], jax.Array],
     ahead: jax.Array,
     steps: jax.Array,
     spike: jax.Array,
     y: jax.Array,
-    plain: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """u = prox(ahead − steps·ν·spike) where ν = ⟨spike, u − y⟩, for each column of y; and ν·spike.
+) -> jax.Array:
+    """u = prox(ahead − steps·ν·spike) where ν = ⟨spike, u − y⟩, for each column of y.
 
-    ν comes from one Newton step at `plain`, the u for ν = 0. It takes the entries at 0 to stay there,
-    and the rest to be free. Becker and Fadili, A Quasi-Newton Proximal Splitting Method (2012).
+    ν comes from Newton's method in a bracket, which takes the entries at 0 to stay there and the rest
+    to be free. Becker and Fadili, A Quasi-Newton Proximal Splitting Method (2012).
     """
 
-    def along(u: jax.Array) -> jax.Array:
-        return jnp.sum(spike * u, 0, keepdims=True)
+    def at(nu: jax.Array, low: jax.Array, high: jax.Array, count: jax.Array) -> Any:
+        u = prox(ahead - steps * nu * spike, steps)
+        excess = _along(spike, u - y) - nu
+        # It falls with a slope of at least 1, so the root is no further from ν than this.
+        low = jnp.maximum(low, nu + jnp.minimum(excess, 0))
+        high = jnp.minimum(high, nu + jnp.maximum(excess, 0))
+        newton = nu + excess / (1 + _along(spike, jnp.where(u != 0, steps * spike, 0)))
+        nu = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        off = jnp.sum(excess**2) > SPIKE_ERROR**2 * tree.dot(u - y, (u - y) / steps)
+        return any_lane(off) & (count < MOST_SPIKE_STEPS), u, (nu, low, high, count + 1)
 
-    nu = along(plain - y) / (1 + along(jnp.where(plain != 0, steps * spike, 0)))
-    u = prox(ahead - steps * nu * spike, steps)
-    # After an overshoot, the spike would count as negative curvature.
-    return u, jnp.where(nu * along(u - y) > 0, nu, 0) * spike
+    zero = jnp.zeros((1, *y.shape[1:]), y.dtype)
+    start = True, y, (zero, zero - jnp.inf, zero + jnp.inf, jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[0], lambda carry: at(*carry[2]), start)[1]

@@ -311,7 +311,8 @@ def _search(
             hessian = _in_place(choice == place, functools.partial(formed, size), hessian)
         return hessian
 
-    hessian, factor, due = shared.hessian, shared.factor, stale
+    hessian: Any = shared.hessian
+    factor, due = shared.factor, stale
     if sizes.ladder and not sizes.fixed:
         if not loss.quadratic:
             lives = [sizes.passes_per_hessian(loss, size) for size in sizes.ladder]

@@ -1,5 +1,6 @@
 """`ProximalNewton` as a method: its rate, its working set, and lanes under a user's transformations."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 from jax._src.interpreters import mlir
 from jax._src.lax import lax as private_lax
 from numpy.testing import assert_allclose
+from sklearn.linear_model import enet_path
 
 import jaxcvx as cx
 from jaxcvx.core import loop
@@ -15,9 +17,10 @@ from jaxcvx.engine.call import Call
 from jaxcvx.linear import as_operator
 from jaxcvx.linear.gram import weighted_gram
 from jaxcvx.methods.curvature.design import Design
+from jaxcvx.methods.curvature.fista import Goal, fista
 from jaxcvx.methods.curvature.shared_hessian import Hessian, _sample
 from tests.catalogue import normal
-from tests.engine.test_path import brackets, enet_optima, regression
+from tests.engine.test_path import brackets, by_cvxpy, enet_optima, regression
 
 X, Y = regression(60, 300)
 LAMS = np.geomspace(1, 0.03, 10)
@@ -40,6 +43,44 @@ def test_a_working_set_that_overflows_still_converges(capacity):
     sol = cx.solve(cx.LeastSquares(X, Y) + cx.L1(0.03), cx.ProximalNewton(capacity))
     assert np.count_nonzero(sol.x) > 32
     brackets(sol, enet_optima(X, Y, np.array([0.03]))[0])
+
+
+def test_a_dominant_direction_that_is_declared_costs_fista_no_steps():
+    spike, gradient = 1 + abs(normal(0, 200)), normal(1, 200)
+    root = np.linalg.cholesky(np.eye(200) + np.outer(spike, spike)).T
+    lasso = enet_path(
+        root,
+        -np.linalg.solve(root.T, gradient),
+        alphas=[0.5 / 200],
+        l1_ratio=1,
+        tol=1e-14,
+        max_iter=10**6,
+    )
+
+    def error(**options):
+        goal = Goal(jnp.zeros(()), jnp.zeros(()), 8, 8)
+        model = lambda d: root.T @ (root @ d), jnp.asarray(gradient), cx.L1(0.5).prox
+        return abs(
+            fista(*model, jnp.zeros(200), jnp.ones(200), goal, **options).x - lasso[1][:, 0]
+        ).max()
+
+    assert error(spike=jnp.asarray(spike)) < 1e-6 and error() > 0.1
+
+
+@pytest.mark.parametrize("dtype, tol", [("float64", 1e-6), ("float32", 1e-4)])
+def test_sparse_counts_with_a_constant_column_need_no_stored_hessian(dtype, tol):
+    counts = np.ceil(abs(normal(0, 400, 900))) * (normal(1, 400, 900) > 1.8)
+    counts[:, 0], counts[:, 1], counts[:, 2] = 1, 0, 100 + normal(2, 400)
+    y, lams = 3 + counts[:, 3:40].sum(1) + normal(3, 400), np.array([0.1, 0.03, 0.01])
+    loss = cx.LeastSquares(scipy.sparse.csr_array(counts.astype(dtype)), y.astype(dtype))
+    sols = cx.sweep(lambda lam: (loss + cx.L1(lam), cx.ProximalNewton(0)), {"lam": lams})
+    optima = by_cvxpy(
+        lambda lam: cp.sum_squares(counts @ (w := cp.Variable(900)) - y) / 800 + lam * cp.norm1(w),
+        lams,
+    )
+    assert_allclose(sols.value, optima, rtol=2 * tol)
+    assert (np.asarray(sols.lower_bound) <= np.array(optima) * (1 + 1e-7)).all()
+    assert sols.certified.all()
 
 
 def test_a_path_under_jit_takes_the_steps_of_the_eager_one():
@@ -180,6 +221,16 @@ def test_the_gram_matrix_of_some_rows_and_columns(form):
     )
     part = (A[np.ix_(rows, columns)] - means) / sizes
     assert_allclose(found, part.T * weights @ part, atol=1e-9)
+
+
+def test_the_product_for_a_few_lanes_has_the_derivatives_of_the_plain_one():
+    def total(A, xs, fast):
+        operator = as_operator(A, "X")
+        return jnp.sin(jax.vmap((operator.for_lanes() if fast else operator).matvec)(xs)).sum()
+
+    for derivative in jax.grad(total, (0, 1)), jax.hessian(total, 1):
+        fast, plain = (derivative(X[:7, :5], normal(0, 3, 5), flag) for flag in (True, False))
+        jax.tree.map(lambda u, v: assert_allclose(u, v, atol=1e-12), fast, plain)
 
 
 def test_a_sample_keeps_the_rows_that_matter_and_the_total_weight():
