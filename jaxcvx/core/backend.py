@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 UNLIMITED = 2**30
+LONG_COPY = 2**20
+"""Entries, from which on a needless copy shows in the time of a step."""
 LEAST_WORK = 2**22
 """Multiplications in a pass over the data. Below this, more lanes in a block cost no time."""
 
@@ -49,6 +53,16 @@ def computed_once(flag: jax.Array) -> jax.Array:
     copy a square root, nor what comes before one.
     """
     return jnp.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def update_if(due: jax.Array, update: Callable[[Any], Any], old: Any) -> Any:
+    """`update(old)` if that is due, and otherwise `old`.
+
+    On a CPU a branch copies what it hands back, so large arrays go through a loop of at most one trip.
+    """
+    if not _is_cpu() or sum(leaf.size for leaf in jax.tree.leaves(old)) < LONG_COPY:
+        return lax.cond(due, update, lambda same: same, old)
+    return lax.while_loop(lambda u: u[0], lambda u: (u[0] & False, update(u[1])), (due, old))[1]
 
 
 def path_lanes(work: int, precomputed: bool, sparse: bool) -> int:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcvx.core import tree
+from jaxcvx.core import backend, tree
 from jaxcvx.core.arrays import as_count, as_flag
 from jaxcvx.core.function import Function
 from jaxcvx.core.lanes import any_lane, lane_max, lane_sum
@@ -306,20 +305,18 @@ def _search(
         dtype = old.correlations.dtype
         return old.with_corner(Hessian.of(loss.X, rows, model.design, features, dtype))
 
-    def renew(hessian: Any) -> Hessian:
-        for place, size in enumerate(sizes.ladder):
-            hessian = _in_place(choice == place, functools.partial(formed, size), hessian)
-        return hessian
-
     hessian: Any = shared.hessian
     factor, due = shared.factor, stale
     if sizes.ladder and not sizes.fixed:
         if not loss.quadratic:
             lives = [sizes.passes_per_hessian(loss, size) for size in sizes.ladder]
             due |= age >= jnp.array(lives, jnp.int32).at[choice].get(mode="clip")
-        hessian = _in_place(due, renew, hessian)
+        corners = [functools.partial(formed, size) for size in sizes.ladder]
+        hessian = backend.update_if(due, functools.partial(lax.switch, choice, corners), hessian)
     if factor is not None:
-        factor = _in_place(due | (k == 0), lambda _: model.factor(hessian, running, common), factor)
+        factor = backend.update_if(
+            due | (k == 0), lambda _: model.factor(hessian, running, common), factor
+        )
 
     def stored(size: int) -> Minimiser:
         features = None if index is None else index[:size]
@@ -335,11 +332,6 @@ def _search(
     lanes = lane_max(lane_sum(running.astype(jnp.int32), common), ())
     age = jnp.where(due, 0, age) + lanes
     return found, Shared(shared.design, hessian, factor, index, choice, age)
-
-
-def _in_place(due: jax.Array, update: Callable[[Any], Any], old: Any) -> Any:
-    """`update(old)` if that is due. A `cond` would copy `old` where it is not."""
-    return lax.while_loop(lambda u: u[0], lambda u: (u[0] & False, update(u[1])), (due, old))[1]
 
 
 def _search_precomputed(
