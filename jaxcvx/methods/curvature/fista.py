@@ -16,7 +16,7 @@ LONG_STEP = 1.2
 """The longest step, in 1/curvature along the move. Up to 4/3 it is stable at any momentum."""
 MOST_STEPS = 1536
 """Rounding may keep a subproblem from its goal, and only a new gradient can tell."""
-SPIKE_ERROR, MOST_SPIKE_STEPS = 0.1, 12
+SPIKE_ERROR, MOST_SPIKE_STEPS = 0.1, 24
 """For a prox in a metric with a spike: its error beside the move, and the limit of its search."""
 
 
@@ -120,21 +120,23 @@ def _spiked_prox(
 ) -> jax.Array:
     """u = prox(ahead − steps·ν·spike) where ν = ⟨spike, u − y⟩, for each column of y.
 
-    ν comes from Newton's method in a bracket, which takes the entries at 0 to stay there and the rest
-    to be free. Becker and Fadili, A Quasi-Newton Proximal Splitting Method (2012).
+    ν comes from secant steps in a bracket. The first takes the entries at 0 to stay there, and the
+    rest to be free. Becker and Fadili, A Quasi-Newton Proximal Splitting Method (2012).
     """
 
-    def at(nu: jax.Array, low: jax.Array, high: jax.Array, count: jax.Array) -> Any:
+    def at(nu: jax.Array, last: Any, low: jax.Array, high: jax.Array, count: jax.Array) -> Any:
         u = prox(ahead - steps * nu * spike, steps)
         excess = _along(spike, u - y) - nu
         # It falls with a slope of at least 1, so the root is no further from ν than this.
         low = jnp.maximum(low, nu + jnp.minimum(excess, 0))
         high = jnp.minimum(high, nu + jnp.maximum(excess, 0))
-        newton = nu + excess / (1 + _along(spike, jnp.where(u != 0, steps * spike, 0)))
-        nu = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        assumed = 1 + _along(spike, jnp.where(u != 0, steps * spike, 0))
+        new = nu + excess / jnp.maximum(tree.ratio(last[1] - excess, nu - last[0], assumed), 1)
+        new = jnp.where((low <= new) & (new <= high), new, (low + high) / 2)
         off = jnp.sum(excess**2) > SPIKE_ERROR**2 * tree.dot(u - y, (u - y) / steps)
-        return any_lane(off) & (count < MOST_SPIKE_STEPS), u, (nu, low, high, count + 1)
+        again = any_lane(off) & (count < MOST_SPIKE_STEPS)
+        return again, u, (new, (nu, excess), low, high, count + 1)
 
     zero = jnp.zeros((1, *y.shape[1:]), y.dtype)
-    start = True, y, (zero, zero - jnp.inf, zero + jnp.inf, jnp.int32(0))
+    start = True, y, (zero, (zero, zero), zero - jnp.inf, zero + jnp.inf, jnp.int32(0))
     return lax.while_loop(lambda carry: carry[0], lambda carry: at(*carry[2]), start)[1]

@@ -9,7 +9,6 @@ import scipy.sparse
 from jax._src.interpreters import mlir
 from jax._src.lax import lax as private_lax
 from numpy.testing import assert_allclose
-from sklearn.linear_model import enet_path
 
 import jaxcvx as cx
 from jaxcvx.core import loop
@@ -45,26 +44,19 @@ def test_a_working_set_that_overflows_still_converges(capacity):
     brackets(sol, enet_optima(X, Y, np.array([0.03]))[0])
 
 
-def test_a_dominant_direction_that_is_declared_costs_fista_no_steps():
-    spike, gradient = 1 + abs(normal(0, 200)), normal(1, 200)
-    root = np.linalg.cholesky(np.eye(200) + np.outer(spike, spike)).T
-    lasso = enet_path(
-        root,
-        -np.linalg.solve(root.T, gradient),
-        alphas=[0.5 / 200],
-        l1_ratio=1,
-        tol=1e-14,
-        max_iter=10**6,
-    )
+@pytest.mark.parametrize("penalty", [cx.L1(0.5), cx.L1(3.0), cx.Box(-0.002, 0.003)], ids=repr)
+def test_a_dominant_direction_that_is_declared_costs_fista_no_steps(penalty):
+    spike, gradient = jnp.asarray(10 * abs(normal(0, 200))), jnp.asarray(normal(1, 200) + 0.5)
 
-    def error(**options):
+    def times(d):
+        return d + spike * (spike @ d)
+
+    def residual(**options):
         goal = Goal(jnp.zeros(()), jnp.zeros(()), 8, 8)
-        model = lambda d: root.T @ (root @ d), jnp.asarray(gradient), cx.L1(0.5).prox
-        return abs(
-            fista(*model, jnp.zeros(200), jnp.ones(200), goal, **options).x - lasso[1][:, 0]
-        ).max()
+        x = fista(times, gradient, penalty.prox, jnp.zeros(200), jnp.ones(200), goal, **options).x
+        return abs(x - penalty.prox(x - gradient - times(x), 1.0)).max()
 
-    assert error(spike=jnp.asarray(spike)) < 1e-6 and error() > 0.1
+    assert residual(spike=spike) < 1e-6 and residual() > 1e-3
 
 
 @pytest.mark.parametrize("dtype, tol", [("float64", 1e-6), ("float32", 1e-4)])
