@@ -35,5 +35,5 @@ def explain(problem: Any, grid: Mapping[str, Any] | None = None, *, x0: Any = No
         return f"{method.name}: {reason}."
     return (
         f"{method.name}: {reason}. Blocks of {path.width * path.depth} lanes run from strong "
-        f"penalties to weak ones, each from the last, as {path.family.template.method}."
+        f"penalties to weak ones, each from the last, as {path.method}."
     )
