@@ -148,10 +148,10 @@ class NewtonModel(NamedTuple):
         chosen = functools.partial(_chosen, index=rows)
         x = chosen(self.at.point)
         scales = jnp.sqrt(self._diagonal(hessian, index, x))
-        matrix = Dense(hessian.matrix()).for_lanes()
+        matrix = Dense(hessian.matrix())  # symmetric, and faster from the left
 
         def times(d: jax.Array) -> jax.Array:
-            return scales * matrix.matvec((scales * d).astype(matrix.work_dtype)).astype(d.dtype)
+            return scales * matrix.rmatvec((scales * d).astype(matrix.work_dtype)).astype(d.dtype)
 
         curved: Map = times
         if self.secants is not None:

@@ -312,6 +312,7 @@ def _search(
             lives = [sizes.passes_per_hessian(loss, size) for size in sizes.ladder]
             due |= age >= jnp.array(lives, jnp.int32).at[choice].get(mode="clip")
         corners = [functools.partial(formed, size) for size in sizes.ladder]
+        due &= choice < len(corners)
         hessian = backend.update_if(due, functools.partial(lax.switch, choice, corners), hessian)
     if factor is not None:
         factor = backend.update_if(

@@ -75,6 +75,13 @@ def test_sparse_counts_with_a_constant_column_need_no_stored_hessian(dtype, tol)
     assert sols.certified.all()
 
 
+def test_a_step_on_all_features_forms_no_hessian():
+    call = Call.of(cx.LeastSquares(X, Y) + cx.L1(0.03), cx.ProximalNewton(16), np.ones(300))
+    before = call.method.init(call.problem, call.x0)
+    after = jax.jit(cx.ProximalNewton.step)(call.method, call.problem, before)
+    assert after.at.loss < before.at.loss / 10 and not after.shared.hessian.correlations.any()
+
+
 def test_a_path_under_jit_takes_the_steps_of_the_eager_one():
     A, y = normal(0, 64, 320), normal(1, 64)  # a shape that an eager call does not pad
 
